@@ -1,0 +1,3 @@
+"""Elastic basis pursuit for diffusion MRI."""
+
+__version__ = "0.1.0"
