@@ -1,0 +1,206 @@
+"""A family of kernels over a bounded parameter space."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._cells import Cell, cartesian_product, interval_cells, product_cells
+from ._checks import check_bounds, check_count, check_finite
+
+# As a fraction of each parameter's range.
+_DIFFERENCE_STEP = 1e-6
+_BOUNDS_TOLERANCE = 1e-6
+
+
+class KernelFamily:
+    """Kernels ``f(theta)`` for ``theta`` in a box.
+
+    Parameters
+    ----------
+    kernel : callable
+        Maps ``theta`` of shape (D,) to the kernel's N measurements, shape (N,).
+        It must be smooth in ``theta``, and is only called within the bounds.
+    bounds : array_like, shape (D, 2)
+        Finite (low, high) for each parameter. Equal ends fix a parameter.
+    jacobian : callable, optional
+        Maps ``theta`` to the derivatives, shape (N, D). Central differences are
+        used without it.
+    vectorized : bool, optional
+        Whether both callables take K parameter vectors at once, shape (K, D),
+        and return shapes (K, N) and (K, N, D). This is much faster.
+
+    Attributes
+    ----------
+    bounds : ndarray, shape (D, 2)
+    n_measurements : int
+
+    Examples
+    --------
+    >>> times = np.linspace(0, 5, 50)
+    >>> decays = KernelFamily(lambda theta: np.exp(-theta[0] * times), [(0.1, 4)])
+    >>> decays.evaluate(decays.grid(8)).shape
+    (8, 50)
+    """
+
+    def __init__(
+        self,
+        kernel: Callable[[np.ndarray], ArrayLike],
+        bounds: ArrayLike,
+        *,
+        jacobian: Callable[[np.ndarray], ArrayLike] | None = None,
+        vectorized: bool = False,
+    ) -> None:
+        self.bounds = check_bounds(bounds)
+        self._kernel = kernel
+        self._jacobian = jacobian
+        self._vectorized = vectorized
+        self._low, self._high = self.bounds.T
+        self._span = self._high - self._low
+
+        # A first call here finds N, and reports a faulty callable at its source.
+        probe = self._sample(1, np.random.default_rng(0))
+        shape = np.shape(kernel(probe.copy() if vectorized else probe[0].copy()))
+        if len(shape) != 1 + vectorized or 0 in shape:
+            expected = "(K, N)" if vectorized else "(N,)"
+            raise ValueError(f"kernel must return shape {expected}, got {shape}")
+        self.n_measurements = shape[-1]
+        self._values(probe)
+        self._derivatives(probe)
+
+    def evaluate(self, params: ArrayLike) -> np.ndarray:
+        """Evaluate kernels.
+
+        Parameters
+        ----------
+        params : array_like, shape (K, D)
+            One kernel a row, within the bounds.
+
+        Returns
+        -------
+        ndarray, shape (K, N)
+        """
+        return self._values(self._check_params(params, "params"))
+
+    def grid(self, shape: int | Sequence[int]) -> np.ndarray:
+        """Return the centres of equal cells that tile the bounds.
+
+        Parameters
+        ----------
+        shape : int or sequence of int
+            Points along each parameter. A fixed parameter always gets one.
+
+        Returns
+        -------
+        ndarray, shape (P, D)
+        """
+        return box_grid(self.bounds, check_grid_shape(shape, len(self.bounds)))
+
+    def _values(self, params: np.ndarray) -> np.ndarray:
+        return self._call(self._kernel, "kernel", params, (self.n_measurements,))
+
+    def _derivatives(self, params: np.ndarray) -> np.ndarray:
+        shape = (self.n_measurements, len(self.bounds))
+        if self._jacobian is not None:
+            return self._call(self._jacobian, "jacobian", params, shape)
+        derivatives = np.zeros((len(params), *shape))
+        for axis in np.flatnonzero(self._span):
+            step = np.zeros(len(self.bounds))
+            step[axis] = _DIFFERENCE_STEP * self._span[axis]
+            above = np.minimum(params + step, self._high)
+            below = np.maximum(params - step, self._low)
+            rise = self._values(above) - self._values(below)
+            derivatives[..., axis] = rise / (above - below)[:, [axis]]
+        return derivatives
+
+    def _call(
+        self,
+        function: Callable[[np.ndarray], ArrayLike],
+        name: str,
+        params: np.ndarray,
+        shape: tuple[int, ...],
+    ) -> np.ndarray:
+        """Call the user's function on each row, and check what comes back."""
+        if not len(params):
+            return np.empty((0, *shape))
+
+        def checked(argument: np.ndarray) -> np.ndarray:
+            output = np.asarray(function(argument.copy()))
+            expected = argument.shape[:-1] + shape
+            if output.shape != expected:
+                raise ValueError(
+                    f"{name} must return shape {expected}, got {output.shape}"
+                )
+            if output.dtype.kind not in "biuf":
+                raise ValueError(f"{name} must return real numbers, got {output.dtype}")
+            return output.astype(float)
+
+        if self._vectorized:
+            values = checked(params)
+        else:
+            values = np.array([checked(theta) for theta in params])
+        finite = np.isfinite(values).reshape(len(params), -1).all(axis=1)
+        if not finite.all():
+            raise ValueError(
+                f"{name} returned NaN or infinity at theta = {params[~finite][0]}"
+            )
+        return values
+
+    def _check_params(self, params: ArrayLike, name: str) -> np.ndarray:
+        """Return `params` as a (K, D) array of members of the family."""
+        array = check_finite(params, name)
+        n_params = len(self.bounds)
+        if array.ndim == 1 and n_params == 1:
+            array = array[:, None]
+        if array.ndim != 2 or array.shape[1] != n_params:
+            raise ValueError(
+                f"{name} must have shape (K, {n_params}), got {array.shape}"
+            )
+        projected = self._project(array)
+        slack = _BOUNDS_TOLERANCE * np.where(self._span, self._span, np.abs(self._low))
+        outside = (np.abs(projected - array) > slack).any(axis=1)
+        if outside.any():
+            raise ValueError(
+                f"{name} holds {array[outside][0]}, which is outside the family's "
+                f"bounds; the nearest member is {projected[outside][0]}"
+            )
+        return projected
+
+    def _blocked(self, params: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """Mark the parameters that a bound keeps from moving along `direction`."""
+        return ((params <= self._low) & (direction <= 0)) | (
+            (params >= self._high) & (direction >= 0)
+        )
+
+    # A family whose parameter space is not a box overrides the next three.
+
+    def _project(self, params: np.ndarray) -> np.ndarray:
+        return np.clip(params, self._low, self._high)
+
+    def _sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return rng.uniform(self._low, self._high, (count, len(self.bounds)))
+
+    def _cells(self, grid: np.ndarray) -> list[Cell]:
+        factors = [
+            interval_cells(values, low, high)
+            for values, (low, high) in zip(grid.T, self.bounds, strict=True)
+        ]
+        return product_cells(grid, factors)
+
+
+def check_grid_shape(shape: int | Sequence[int], n_axes: int) -> list[int]:
+    """Return one positive count for each of `n_axes` axes."""
+    counts = np.atleast_1d(shape).tolist() * (1 if np.ndim(shape) else n_axes)
+    if len(counts) != n_axes:
+        raise ValueError(f"shape must have {n_axes} entries, got {len(counts)}")
+    return [check_count(count, "shape", 1) for count in counts]
+
+
+def box_grid(bounds: np.ndarray, counts: list[int]) -> np.ndarray:
+    """Return the centres of equal cells that tile a box."""
+    axes = [
+        np.unique(low + (high - low) * (np.arange(count) + 0.5) / count)[:, None]
+        for (low, high), count in zip(bounds, counts, strict=True)
+    ]
+    return reduce(cartesian_product, axes)
