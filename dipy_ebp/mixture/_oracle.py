@@ -9,9 +9,10 @@ from ._checks import check_count
 from ._problem import Mixture, Problem
 
 UserOracle = Callable[[np.ndarray], ArrayLike]
-Oracle = Callable[[Mixture], tuple[np.ndarray, float]]
+Oracle = Callable[[Mixture, float], tuple[np.ndarray, float]]
 
 _DRAWS_PER_RESTART = 10
+_SECOND_SEARCH_FACTOR = 10
 _MAX_NEWTON_STEPS = 30
 _MAX_HALVINGS = 12
 _RELATIVE_GAIN = 1e-6
@@ -26,19 +27,32 @@ def make_oracle(
     n_restarts: int,
     seed: int | np.random.Generator,
 ) -> Oracle:
-    """Return a function from a mixture to a new kernel and its correlation."""
+    """Return a function from a mixture to a new kernel and its correlation.
+
+    The function's second argument is the correlation that would end the path.
+    """
     check_count(n_restarts, "n_restarts", 1)
     rng = np.random.default_rng(seed)
 
-    def oracle(mixture: Mixture) -> tuple[np.ndarray, float]:
-        if user_oracle is None:
-            starts = _starts(problem, mixture, n_restarts, rng)
-            params = _climb(problem, mixture.residual, starts)
-        else:
-            theta = np.atleast_1d(user_oracle(mixture.residual.copy()))
-            params = problem.family._check_params(theta[None], "the oracle's answer")
+    def best_of(params: np.ndarray, mixture: Mixture) -> tuple[np.ndarray, float]:
         values = _correlations(problem, mixture.residual, params)
         return params[values.argmax()], float(values.max())
+
+    def search(mixture: Mixture, n_starts: int) -> tuple[np.ndarray, float]:
+        starts = _starts(problem, mixture, n_starts, rng)
+        return best_of(_climb(problem, mixture.residual, starts), mixture)
+
+    def oracle(mixture: Mixture, negligible: float) -> tuple[np.ndarray, float]:
+        if user_oracle is not None:
+            theta = np.atleast_1d(user_oracle(mixture.residual.copy()))
+            params = problem.family._check_params(theta[None], "the oracle's answer")
+            return best_of(params, mixture)
+        found = search(mixture, n_restarts)
+        if found[1] > negligible:
+            return found
+        # A miss costs little mid-path, but here it would claim a false optimum.
+        again = search(mixture, _SECOND_SEARCH_FACTOR * n_restarts)
+        return again if again[1] > found[1] else found
 
     return oracle
 

@@ -24,13 +24,13 @@ def follow_path(
     check_count(max_iter, "max_iter", 0)
     if patience is not None:
         check_count(patience, "patience", 1)
-    negligible = check_non_negative(tol, "tol") * np.linalg.norm(problem.target)
+    negligible = check_non_negative(tol, "tol") * float(np.linalg.norm(problem.target))
 
     path: list[Iterate] = []
     selected = 0
     stop_reason = "max_iter"
     for iteration in range(max_iter + 1):
-        theta, correlation = oracle(mixture)
+        theta, correlation = oracle(mixture, negligible)
         path.append(problem.describe(mixture, correlation))
         if (
             not problem.validation.size

@@ -58,6 +58,7 @@ def elastic_basis_pursuit(
         penalty row is ``sqrt(penalty)``.
     n_restarts : int, optional
         Random starts of each Newton search, besides one at each active kernel.
+        A search that would end the path is repeated with ten times as many.
     max_iter : int, optional
         The most kernels to add. With 0 the result is grid NNLS with a gap bound.
     patience : int or None, optional

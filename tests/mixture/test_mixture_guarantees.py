@@ -182,3 +182,20 @@ def test_a_weak_oracle_keeps_the_guarantees_with_its_alpha():
     assert (gaps[1:] <= case.b_star / 0.5 * (gaps[0] / steps) ** 0.5).all()
     assert (gaps <= np.array([it.gap_bound for it in result.path]) / 0.5 + 1e-9).all()
     assert gaps[-1] < 1e-4 * gaps[0]
+
+
+def test_convergence_is_not_claimed_when_one_search_misses_a_narrow_peak():
+    points = np.linspace(0, 1, 200)
+    family = GaussianFamily(points, [(0, 1)], width=0.01)
+    # The correlation is positive only near 0.6, and ripples everywhere else.
+    signal = 2 * family.evaluate([0.6])[0] - 1 + 0.5 * np.cos(100 * (points - 0.6))
+    kernels = family.evaluate(np.linspace(0, 1, 1001))
+    best = (kernels @ signal / np.linalg.norm(kernels, axis=1)).max()
+    found = [
+        elastic_basis_pursuit(family, signal, None, n_restarts=1, max_iter=0, seed=seed)
+        .path[0]
+        .correlation
+        for seed in range(10)
+    ]
+    assert best > 0
+    np.testing.assert_allclose(found, best, rtol=1e-3)
