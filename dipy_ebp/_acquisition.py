@@ -1,0 +1,111 @@
+"""Checking a gradient table, and laying it out for the solver."""
+
+from typing import NamedTuple
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+
+from dipy_ebp._solver import layout as at
+from dipy_ebp._solver.layout import Floats, Integers
+from dipy_ebp._solver.simd import aligned_zeros
+
+_LEAST_B, _MOST_B = 50, 2e5  # a table's largest b-value lies between these, in s/mm²
+_SAME_AXIS_COSINE = np.cos(np.radians(1))
+_SAME_SHELL_RATIO = 1.2
+_PLENTY_OF_DIRECTIONS = 40
+
+
+class Acquisition(NamedTuple):
+    """A gradient table's measurements, with unit b-vectors."""
+
+    bvals: Floats
+    bvecs: Floats
+    is_b0: np.ndarray
+
+    @property
+    def is_single_shell(self) -> bool:
+        weighted = self.bvals[~self.is_b0]
+        return bool(weighted.max() < _SAME_SHELL_RATIO * weighted.min())
+
+    def count_directions(self) -> int:
+        """Count the distinct axes, stopping once there are plenty."""
+        remaining, count = self.bvecs[~self.is_b0], 0
+        while len(remaining) and count < _PLENTY_OF_DIRECTIONS:
+            remaining = remaining[np.abs(remaining @ remaining[0]) < _SAME_AXIS_COSINE]
+            count += 1
+        return count
+
+    def scheme(self, unit: float, order: Integers | slice = slice(None)) -> Floats:
+        """Return the solver's table of measurements, in the given order."""
+        b = self.bvals[order] * unit
+        scheme = aligned_zeros(at.FIRST_ISOTROPIC + at.N_ISOTROPIC, len(b))
+        decay = np.exp(-np.minimum(np.outer(at.ISOTROPIC_DIFFUSIVITIES, b), 100))
+        scheme[:, : len(b)] = np.vstack([b, self.bvecs[order].T, decay])
+        return scheme
+
+
+def read_table(gtab: GradientTable) -> Acquisition:
+    """Return the measurements of a table that the kernels can describe."""
+    if not hasattr(gtab, "b0s_mask"):
+        raise TypeError(f"gtab must be a DIPY GradientTable, got {type(gtab).__name__}")
+    bvals, bvecs = np.array(gtab.bvals, dtype=float), np.array(gtab.bvecs, dtype=float)
+    is_b0 = np.array(gtab.b0s_mask, dtype=bool)
+    if not (np.isfinite(bvals).all() and np.isfinite(bvecs).all() and bvals.min() >= 0):
+        raise ValueError("The gradient table has negative or non-finite entries.")
+    if bvals.max() > _MOST_B:
+        raise ValueError(
+            f"The largest b-value is {bvals.max():g}, so the unit is probably s/m². "
+            "Divide by 1e6 to get s/mm²."
+        )
+    lengths = np.linalg.norm(bvecs, axis=1)
+    traces = np.flatnonzero((lengths == 0) & ~is_b0)
+    if len(traces):
+        raise ValueError(
+            f"Measurement {traces[0]} has b={bvals[traces[0]]:g} and a zero b-vector. "
+            "Remove such trace volumes from the data and the table."
+        )
+    _refuse_tensor_encoding(gtab, is_b0)
+    return Acquisition(bvals, bvecs / np.where(lengths, lengths, 1)[:, None], is_b0)
+
+
+def _refuse_tensor_encoding(gtab: GradientTable, is_b0: np.ndarray) -> None:
+    if getattr(gtab, "btens", None) is None:
+        return
+    eigenvalues = np.linalg.eigvalsh(np.asarray(gtab.btens, dtype=float)[~is_b0])
+    if (eigenvalues[:, 1] > 0.02 * eigenvalues[:, 2]).any():
+        raise ValueError(
+            "gtab.btens has planar, spherical or other non-linear b-tensors. Only "
+            "linear tensor encoding is modelled; select those measurements."
+        )
+
+
+def check_fittable(acquisition: Acquisition) -> None:
+    """Raise unless the measurements determine a direction."""
+    largest = acquisition.bvals.max()
+    if 0 < largest < _LEAST_B:
+        raise ValueError(
+            f"The largest b-value is {largest:g}, so the table holds only b0s. If the "
+            "unit is ms/µm², multiply by 1000 to get s/mm²."
+        )
+    if acquisition.is_b0.all():
+        raise ValueError("The gradient table holds only b0s: nothing is weighted.")
+    n_directions = acquisition.count_directions()
+    if n_directions < at.MIN_DIRECTIONS:
+        raise ValueError(
+            f"The gradient table has {n_directions} distinct directions; at least "
+            f"{at.MIN_DIRECTIONS} are needed."
+        )
+    if (
+        np.linalg.matrix_rank(quadratics(acquisition.bvecs[~acquisition.is_b0]), 1e-2)
+        < 6
+    ):
+        raise ValueError(
+            "The gradient directions lie in one or two planes, or on one cone, and so "
+            "do not determine a fascicle's direction."
+        )
+
+
+def quadratics(bvecs: Floats) -> Floats:
+    """Return the six products of each vector's components."""
+    first, second = np.triu_indices(3)
+    return bvecs[:, first] * bvecs[:, second]

@@ -1,0 +1,138 @@
+"""Setting the refined pursuit up for one gradient table, and calling it."""
+
+import threading
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from dipy_ebp._acquisition import Acquisition
+from dipy_ebp._prior import Prior, diffusivity_unit, noise_belief, prior_table
+from dipy_ebp._results import concatenate, trimmed
+from dipy_ebp._solver import layout as at
+from dipy_ebp._solver.batch import KNOWN_SIGMA_DOF, fit_batch
+from dipy_ebp._solver.layout import Floats, Results, Workspace
+from dipy_ebp._solver.simd import aligned_zeros
+
+_N_ATOMS = 100  # about 14 degrees apart; refinement does the rest
+_NO_POSTERIORS = np.zeros((0, 0, 0))
+_scratch = threading.local()
+
+
+def workspace(n_measurements: int, max_kernels: int) -> Workspace:
+    """Return this thread's scratch arrays, reused because DIPY fits voxel by voxel."""
+    if getattr(_scratch, "size", None) != (n_measurements, max_kernels):
+        _scratch.work = at.new_workspace(n_measurements, max_kernels)
+        _scratch.size = n_measurements, max_kernels
+    return _scratch.work
+
+
+def hemisphere(count: int) -> Floats:
+    """Return evenly spread axes, on a Fibonacci spiral."""
+    rank = np.arange(count) + 0.5
+    z, azimuth = rank / count, rank * np.pi * (3 - np.sqrt(5))
+    radius = np.sqrt(1 - z * z)
+    return np.column_stack([radius * np.cos(azimuth), radius * np.sin(azimuth), z])
+
+
+class RefinedFitter:
+    """Fits batches of voxels. It pickles, so that it can be sent to workers."""
+
+    samples_per_task = 40_000
+
+    def __init__(self, acquisition: Acquisition, prior: Prior, rician: bool) -> None:
+        # A kernel has eight parameters.
+        max_kernels = min((acquisition.count_directions() + 2) // 8, at.MAX_FASCICLES)
+        order = np.argsort(~acquisition.is_b0, kind="stable")
+        scheme = acquisition.scheme(diffusivity_unit(prior), order)
+        table = prior_table(prior, max_kernels)
+        typical = table[at.MEAN, at.N_SHARED :]
+        axes = hemisphere(_N_ATOMS)
+        self.held_out = np.zeros(len(order), dtype=bool)
+        self.belief = noise_belief(prior)
+        self.problem = at.Problem(
+            scheme=scheme,
+            order=order,
+            n_b0=int(acquisition.is_b0.sum()),
+            atoms=_atoms(scheme[:, : len(order)], typical, axes),
+            atom_axes=axes,
+            prior=table,
+            crossing_contrast=_crossing_contrast(scheme[:, : len(order)], typical),
+            rician=rician,
+            max_kernels=max_kernels,
+            diffusivity_unit=diffusivity_unit(prior),
+        )
+
+    def __call__(self, data: Floats, sigmas: Floats | None = None) -> Results:
+        """Fit the rows of `data`, with each one's sigma if that is known."""
+        return self._fit(self.problem, data, sigmas, _NO_POSTERIORS)
+
+    def with_posteriors(
+        self, data: Floats, sigmas: Floats | None
+    ) -> tuple[Results, Floats, Floats]:
+        """Also return each voxel's parameters and their posterior precision matrix."""
+        size = at.n_parameters(self.problem.max_kernels)
+        posteriors = np.zeros((len(data), size + 1, size))
+        results = self._fit(self.problem, data, sigmas, posteriors)
+        return results, posteriors[:, -1], posteriors[:, :-1]
+
+    def path(self, data: Floats, sigmas: Floats | None) -> tuple[Results, int]:
+        """Return one voxel's solution at each kernel count, and the one kept."""
+        final = self(data, sigmas)
+        count = int(final.ledger[0, at.N_KERNELS])
+        earlier = [
+            self._fit(
+                self.problem._replace(max_kernels=k), data, sigmas, _NO_POSTERIORS
+            )
+            for k in range(count)
+        ]
+        return concatenate([*earlier, final]), count
+
+    def _fit(
+        self,
+        problem: at.Problem,
+        data: Floats,
+        sigmas: Floats | None,
+        posteriors: Floats,
+    ) -> Results:
+        dof = KNOWN_SIGMA_DOF
+        if sigmas is None:
+            sigmas, dof = np.full(len(data), self.belief[0]), self.belief[1]
+        work = workspace(data.shape[1], self.problem.max_kernels)
+        results = at.new_results(len(data), 2 * problem.max_kernels * len(data))
+        rows = fit_batch(problem, work, data, sigmas, dof, results, posteriors)
+        return trimmed(results, rows)
+
+
+def _typical_kernels(scheme: Floats, typical: Floats, axes: Floats) -> Floats:
+    """Return, roughly, the signal of the prior's central kernel along each axis."""
+    b, cosines = scheme[at.B_VALUE], axes @ scheme[at.G_X : at.G_Z + 1]
+    damping = 1 / (1 + 2 * b * typical[at.EXCESS] * typical[at.SPREAD] ** 2)
+    exponent = b * (typical[at.RADIAL] + typical[at.EXCESS] * damping * cosines**2)
+    return np.sqrt(damping) * np.exp(-np.minimum(exponent, 100))
+
+
+def _atoms(scheme: Floats, typical: Floats, axes: Floats) -> Floats:
+    """Return unit-length kernels, less what the isotropic kernels can supply."""
+    kernels = _typical_kernels(scheme, typical, axes)
+    isotropic = scheme[at.FIRST_ISOTROPIC :]
+    kernels -= kernels @ np.linalg.pinv(isotropic, 1e-3) @ isotropic
+    atoms = aligned_zeros(*kernels.shape)
+    lengths = np.linalg.norm(kernels, axis=1, keepdims=True)
+    atoms[:, : kernels.shape[1]] = kernels / np.maximum(lengths, 1e-100)
+    return atoms
+
+
+def _crossing_contrast(scheme: Floats, typical: Floats) -> float:
+    """Return how much a right-angle crossing's signal changes as it turns in its plane.
+
+    A single tensor cannot see that change, so it measures resolving power.
+    """
+    normals = hemisphere(24)
+    first = np.cross(normals, [0, 0, 1])
+    first /= np.linalg.norm(first, axis=1, keepdims=True)
+    spokes = [
+        Rotation.from_rotvec(normals * angle).apply(first)
+        for angle in np.radians([0, 45, 90, 135])
+    ]
+    a, b, c, d = (_typical_kernels(scheme, typical, axes) for axes in spokes)
+    return float(np.sqrt(np.mean(np.sum(((a + c - b - d) / 8) ** 2, axis=1))))

@@ -1,0 +1,297 @@
+"""The model that users construct."""
+
+import warnings
+from typing import Literal, NamedTuple, Self
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+from dipy.reconst.base import ReconstModel
+from numpy.typing import ArrayLike
+
+from dipy_ebp._acquisition import check_fittable, read_table
+from dipy_ebp._calibration import learn_prior
+from dipy_ebp._fit import EBPFit
+from dipy_ebp._fitter import RefinedFitter
+from dipy_ebp._inputs import check_data, check_mask, per_voxel, read_voxels
+from dipy_ebp._odf import check_sh_order
+from dipy_ebp._prior import Prior
+from dipy_ebp._published import PublishedFitter
+from dipy_ebp._solver.layout import Floats
+from dipy_ebp._volume import fit_volume
+
+
+class SolutionPath(NamedTuple):
+    """One voxel's solution after each iteration.
+
+    Attributes
+    ----------
+    fits : EBPFit
+        Of shape ``(iterations,)``. The first is the start.
+    train_rmse : ndarray
+        Error on the weighted measurements that were fitted, in the data's units.
+    validation_rmse : ndarray or None
+        Error on the measurements held out, where the algorithm holds any out.
+    selected : int
+        The iteration that `EBPModel.fit` returns.
+    """
+
+    fits: EBPFit
+    train_rmse: Floats
+    validation_rmse: Floats | None
+    selected: int
+
+
+class EBPModel(ReconstModel):
+    """Elastic basis pursuit: each voxel as a sparse mixture of off-grid kernels.
+
+    The method is that of Zheng, Pestilli and Rokem (2014). The defaults suit a living
+    human brain; `from_data` adapts them to any scan.
+
+    Parameters
+    ----------
+    gtab : GradientTable
+        One shell, many, or a grid, with b-values in s/mm².
+    prior : Prior, optional
+        What to expect of the tissue.
+    sigma : float, optional
+        The noise level, in the data's units, if it is known. By default it is estimated
+        in each voxel. A map of it goes to `fit`.
+    noise_floor : bool, optional
+        Whether the data have the Rician floor of magnitude images. Turn it off for
+        real-valued data, or if the bias has been removed.
+    sh_order_max : int, optional
+        The order of `EBPFit.shm_coeff`. It has no effect on the fit.
+    algorithm : {"refined", "published"}, optional
+        "refined" moves all kernels together after each addition and stops on the
+        evidence. For "published", which takes no prior, sigma or noise floor, see
+        `as_published`.
+    """
+
+    def __init__(
+        self,
+        gtab: GradientTable,
+        *,
+        prior: Prior | None = None,
+        sigma: float | None = None,
+        noise_floor: bool = True,
+        sh_order_max: int = 8,
+        algorithm: Literal["refined", "published"] = "refined",
+    ) -> None:
+        super().__init__(gtab)
+        acquisition = read_table(gtab)
+        check_fittable(acquisition)
+        if not isinstance(prior, Prior | None):
+            raise TypeError(
+                f"prior must be a dipy_ebp.Prior, got {type(prior).__name__}."
+            )
+        if sigma is not None and (np.ndim(sigma) or not 0 < sigma < np.inf):
+            raise ValueError(
+                "sigma must be one positive number. Give a map to fit(data, sigma=...)."
+            )
+        self._sigma = None if sigma is None else float(sigma)
+        self._sh_order_max = check_sh_order(sh_order_max)
+        self._algorithm = algorithm
+        self._acquisition = acquisition
+
+        self._fitter: RefinedFitter | PublishedFitter
+        if algorithm == "refined":
+            self._prior: Prior | None = prior or Prior()
+            self._fitter = RefinedFitter(acquisition, self._prior, bool(noise_floor))
+        elif algorithm == "published":
+            if prior is not None or sigma is not None:
+                raise ValueError("The published algorithm takes no prior and no sigma.")
+            self._prior, self._fitter = None, PublishedFitter(acquisition)
+        else:
+            raise ValueError(
+                f"algorithm must be 'refined' or 'published', got {algorithm!r}."
+            )
+        if not acquisition.is_b0.any() and acquisition.is_single_shell:
+            warnings.warn(
+                "The gradient table has one shell and no b0. Directions can be found, "
+                "but S0, fractions and diffusivities are not determined.",
+                stacklevel=2,
+            )
+
+    @property
+    def prior(self) -> Prior | None:
+        """What the model expects of the tissue; None for the published algorithm."""
+        return self._prior
+
+    @property
+    def sigma(self) -> float | None:
+        """The noise level that was given, if any. A learned one is in `prior`."""
+        return self._sigma
+
+    @property
+    def noise_floor(self) -> bool:
+        """Whether the Rician floor is modelled."""
+        return self._fitter.problem.rician
+
+    @property
+    def sh_order_max(self) -> int:
+        """The order of `EBPFit.shm_coeff`."""
+        return self._sh_order_max
+
+    @property
+    def algorithm(self) -> str:
+        """Either "refined" or "published"."""
+        return self._algorithm
+
+    @classmethod
+    def from_data(
+        cls,
+        gtab: GradientTable,
+        data: ArrayLike,
+        *,
+        mask: ArrayLike | None = None,
+        sigma: float | ArrayLike | None = None,
+        noise_floor: bool = True,
+        sh_order_max: int = 8,
+    ) -> Self:
+        """Return a model whose prior is learned from a scan.
+
+        The noise level, diffusivities and dispersion are learned from at most a
+        thousand of the clearly anisotropic voxels. If there are too few, it warns and
+        keeps the default prior.
+
+        Parameters
+        ----------
+        gtab : GradientTable
+        data : array_like, shape (..., N)
+            A volume or a list of voxels. Background does no harm.
+        mask : array_like, shape (...), optional
+            Where to look.
+        sigma : float or array_like, shape (...), optional
+            The noise level, if it is known. The model keeps a number; give a map to
+            `fit` again.
+        noise_floor, sh_order_max : optional
+            As for `EBPModel`.
+
+        Returns
+        -------
+        EBPModel
+        """
+        acquisition = read_table(gtab)
+        check_fittable(acquisition)
+        data = check_data(data, len(acquisition.bvals))
+        mask = check_mask(mask, data.shape)
+        sigmas = None if sigma is None else per_voxel(sigma, mask, "sigma")
+        return cls(
+            gtab,
+            prior=learn_prior(acquisition, data, mask, sigmas, bool(noise_floor)),
+            sigma=None if sigma is None or np.ndim(sigma) else np.asarray(sigma).item(),
+            noise_floor=noise_floor,
+            sh_order_max=sh_order_max,
+        )
+
+    @classmethod
+    def as_published(cls, gtab: GradientTable) -> Self:
+        """Return a model with the paper's settings, for comparison with the paper.
+
+        It minimises squared error plus ``(c - sum(weights))**2`` over plain tensor
+        kernels, with ``c`` chosen by cross-validated NNLS. It starts from NNLS on a
+        grid, fits half of the directions, and stops when the error on the other half
+        rises. It has no refinement, prior, isotropic kernel or noise floor.
+
+        Parameters
+        ----------
+        gtab : GradientTable
+
+        Returns
+        -------
+        EBPModel
+        """
+        return cls(gtab, algorithm="published")
+
+    def fit(
+        self,
+        data: ArrayLike,
+        *,
+        mask: ArrayLike | None = None,
+        sigma: float | ArrayLike | None = None,
+        n_jobs: int | None = None,
+        engine: Literal["serial", "joblib", "dask", "ray"] | None = None,
+        verbose: bool = False,
+    ) -> EBPFit:
+        """Fit each voxel on its own.
+
+        A voxel that cannot be fitted gets zeros and a `Status`; one warning sums up.
+
+        Parameters
+        ----------
+        data : array_like, shape (..., N)
+            Of any real type. It is never written to, or copied whole.
+        mask : array_like, shape (...), optional
+            Non-zero at the voxels to fit.
+        sigma : float or array_like, shape (...), optional
+            The noise level, in place of the model's. Where a map is zero, it is
+            estimated.
+        n_jobs : int, optional
+            The number of workers. None or -1 is all permitted cores, -2 all but one.
+        engine : {"serial", "joblib", "dask", "ray"}, optional
+            By default, threads. Dask and Ray use the running cluster, or else start a
+            local one. The result is the same.
+        verbose : bool, optional
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        EBPFit
+        """
+        data = check_data(data, len(self._acquisition.bvals))
+        mask = check_mask(mask, data.shape)
+        sigmas = self._known_sigmas(sigma, mask)
+        results = fit_volume(self._fitter, data, mask, sigmas, n_jobs, engine, verbose)
+        return EBPFit(self, mask, results)
+
+    def solution_path(self, data: ArrayLike) -> SolutionPath:
+        """Return one voxel's solution after each iteration.
+
+        The refined algorithm's path ends at the solution that it keeps. The published
+        one's runs on past it, for a hundred iterations or until it converges.
+
+        Parameters
+        ----------
+        data : array_like, shape (N,)
+
+        Returns
+        -------
+        SolutionPath
+        """
+        data = check_data(data, len(self._acquisition.bvals))
+        if data.ndim != 1:
+            raise ValueError(f"data must be one voxel, got shape {data.shape}.")
+        signal = read_voxels(data, np.zeros(1, dtype=int))
+        sigmas = self._known_sigmas(None, np.ones(1, dtype=bool))
+        results, selected = self._fitter.path(signal, sigmas)
+        fits = EBPFit(self, np.ones(len(results.ledger), dtype=bool), results)
+        if not fits.S0.all():
+            raise ValueError("The voxel has no usable signal, and so no solution path.")
+
+        errors = fits.predict() - signal
+        usable = np.isfinite(signal[0]) & ~self._acquisition.is_b0
+        train, validation = (
+            np.sqrt(np.mean(errors[:, rows] ** 2, axis=1)) if rows.any() else None
+            for rows in (
+                usable & ~self._fitter.held_out,
+                usable & self._fitter.held_out,
+            )
+        )
+        assert train is not None
+        return SolutionPath(fits, train, validation, selected)
+
+    def _known_sigmas(self, sigma: ArrayLike | None, mask: np.ndarray) -> Floats | None:
+        if sigma is not None and self.algorithm == "published":
+            raise ValueError("The published algorithm takes no sigma.")
+        sigma = self.sigma if sigma is None else sigma
+        return None if sigma is None else per_voxel(sigma, mask, "sigma")
+
+    def _options(self) -> dict[str, object]:
+        names = "prior", "sigma", "noise_floor", "sh_order_max", "algorithm"
+        return {name: getattr(self, name) for name in names}
+
+    def __repr__(self) -> str:
+        options = ", ".join(
+            f"{name}={value!r}" for name, value in self._options().items()
+        )
+        return f"EBPModel(<{len(self._acquisition.bvals)} measurements>, {options})"

@@ -1,0 +1,63 @@
+"""Fascicles as the PeaksAndMetrics that DIPY's trackers read."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from dipy.core.sphere import Sphere
+from dipy.data import default_sphere
+from dipy.direction.peaks import PeaksAndMetrics
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
+
+from dipy_ebp._odf import sh_basis
+from dipy_ebp._solver.layout import Floats
+
+if TYPE_CHECKING:
+    from dipy_ebp._fit import EBPFit
+
+
+class _Peaks(PeaksAndMetrics):
+    """Keeps its affine and vertex table when pickled, which DIPY's class does not."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        state = {"affine": self.affine, "odf_vertices": self.odf_vertices}
+        return (*super().__reduce__(), state)
+
+
+def _nearest_vertices(directions: Floats) -> np.ndarray:
+    vertices = default_sphere.vertices
+    return KDTree(np.vstack([vertices, -vertices])).query(directions)[1] % len(vertices)
+
+
+def _gfa(sh: Floats) -> Floats:
+    power = np.einsum("...i,...i->...", sh, sh)
+    return np.sqrt((power - sh[..., 0] ** 2) / np.where(power, power, 1))
+
+
+def make_pam(
+    fit: "EBPFit", affine: ArrayLike | None, off_grid: bool
+) -> PeaksAndMetrics:
+    """Do the work of `EBPFit.to_pam`."""
+    pam = _Peaks()
+    pam.affine = np.eye(4) if affine is None else np.array(affine, dtype=float)
+    if pam.affine.shape != (4, 4) or not np.isfinite(pam.affine).all():
+        raise ValueError(f"affine must be a finite 4x4 matrix, got {pam.affine.shape}.")
+    pam.peak_dirs, pam.peak_values = fit.peak_dirs, fit.peak_values
+    present = pam.peak_values > 0
+    directions = pam.peak_dirs[present]
+    pam.peak_indices = np.full(present.shape, -1, dtype=np.int32)
+    pam.qa, pam.gfa, pam.odf = pam.peak_values, _gfa(fit.shm_coeff), None
+    if off_grid and len(directions):
+        pam.sphere = Sphere(xyz=directions)
+        pam.peak_indices[present] = np.arange(len(directions))
+    else:
+        pam.sphere = default_sphere
+        pam.peak_indices[present] = _nearest_vertices(directions)
+    # eudx_tracking reads this table, and never pam.sphere.
+    pam.odf_vertices = pam.sphere.vertices
+    # With SH present, DIPY would triangulate the huge off-grid sphere and stall.
+    pam.shm_coeff = pam.B = None
+    if not off_grid:
+        pam.shm_coeff = fit.shm_coeff
+        pam.B = sh_basis(default_sphere, fit.model.sh_order_max, None, True).T
+    return pam

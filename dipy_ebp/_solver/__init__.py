@@ -1,0 +1,1 @@
+"""The compiled loop over tensor kernels. Nothing here is public."""

@@ -1,0 +1,87 @@
+"""The refined pursuit over a batch of voxels."""
+
+import math
+
+from dipy_ebp._solver import layout as at
+from dipy_ebp._solver.jit import EntryPoint, compiled
+from dipy_ebp._solver.kernel import first_parameter
+from dipy_ebp._solver.layout import Floats, Problem, Results, Workspace
+from dipy_ebp._solver.prior import total_weight
+from dipy_ebp._solver.pursuit import pursue
+from dipy_ebp._solver.voxel import load_signal, report
+
+KNOWN_SIGMA_DOF = 1e6
+
+_LEAST_SIGMA = 1e-6  # keeps the estimate from reaching zero on noise-free data
+_USUAL_SIGMA = 1 / 30
+_ENOUGH_FOR_SIGMA = 16  # measurements
+
+
+@compiled
+def _scatter(problem: Problem, signals: Floats) -> float:
+    """Return the standard deviation of the weighted samples, a ceiling on the noise."""
+    count = first = second = 0.0
+    for i in range(problem.n_b0, len(problem.order)):
+        count += signals[at.USED, i]
+        first += signals[at.MEASURED, i]
+        second += signals[at.MEASURED, i] ** 2
+    return math.sqrt(max(second - first * first / count, 0.0) / count)
+
+
+@compiled
+def _believe(problem: Problem, work: Workspace, sigma: float, dof: float) -> None:
+    """Set the belief about the noise that the fit starts from."""
+    noise = work.noise
+    # A learned level that this voxel rules out came from data on another scale.
+    if dof < KNOWN_SIGMA_DOF and sigma > 3.0 * _scatter(problem, work.signals):
+        sigma = 0.0
+    if sigma == 0.0:
+        # A small table cannot measure its own noise, and leans on a usual level.
+        lacking = _ENOUGH_FOR_SIGMA - noise[at.N_USED]
+        sigma, dof = (_USUAL_SIGMA, lacking) if lacking > 0 else (0.0, 1.0)
+    noise[at.SIGMA] = noise[at.BELIEVED_SIGMA] = max(sigma, _LEAST_SIGMA)
+    noise[at.BELIEF_DOF] = dof
+
+
+@compiled
+def _write_posterior(work: Workspace, count: int, posterior: Floats) -> None:
+    noise, size = work.noise, first_parameter(count)
+    variance = noise[at.SIGMA] ** 2 * noise[at.VARIANCE_SHARE] * noise[at.INFLATION]
+    for p in range(size):
+        posterior[-1, p] = work.best.values[p]
+        for q in range(p, size):
+            posterior[p, q] = posterior[q, p] = work.normal[p, q] / variance
+
+
+@EntryPoint
+def fit_batch(
+    problem: Problem,
+    work: Workspace,
+    data: Floats,
+    sigmas: Floats,
+    sigma_dof: float,
+    results: Results,
+    posteriors: Floats,
+) -> int:
+    """Fit each row of `data`, and return how many rows of bundles that took.
+
+    Each sigma is worth `sigma_dof` measurements; zero means that it is unknown. Unless
+    `posteriors` is empty, it receives each voxel's posterior precision matrix, followed
+    by a row with the parameters.
+    """
+    rows = 0
+    for v in range(len(data)):
+        status, scale = load_signal(problem, data[v], work)
+        results.ledger[v, at.STATUS] = status
+        if scale == 0.0:
+            continue
+        _believe(problem, work, sigmas[v] / scale, sigma_dof)
+        count, squares = pursue(problem, work)
+        s0 = total_weight(work.best.values, count)
+        for j in range(at.N_ISOTROPIC):
+            s0 += work.best.values[j]
+        rmse = math.sqrt(squares / work.noise[at.N_USED])
+        rows = report(problem, work, count, s0, rmse, scale, results, v, rows)
+        if len(posteriors):
+            _write_posterior(work, count, posteriors[v])
+    return rows

@@ -1,0 +1,88 @@
+"""The Rician noise floor, the residual, and the noise level that it implies."""
+
+import math
+
+from dipy_ebp._solver import layout as at
+from dipy_ebp._solver.jit import compiled
+from dipy_ebp._solver.layout import Floats
+from dipy_ebp._solver.simd import WIDTH, Lanes, load, splat, sqrt, store, total
+
+_TINY = 1e-30
+_LINEAR, _QUADRATIC = 0.3887, 0.0534  # a minimax fit to the exact mean
+
+
+@compiled
+def rician_mean(clean: Lanes, sigma: float) -> tuple[Lanes, Lanes, Lanes]:
+    """Return the mean magnitude, its slope, and its variance over ``sigma**2``.
+
+    A rational function stands in for the Bessel functions. The mean is exact at zero
+    and at large signal, and within 0.001 sigma between.
+    """
+    power, variance = clean * clean, sigma * sigma + _TINY
+    snr2 = power * (1.0 / variance)
+    inverse = 1.0 / (1.0 + snr2 * (_LINEAR + _QUADRATIC * snr2))
+    lift = (math.pi / 2 - 1.0) * inverse
+    mean = sqrt(power + variance * (1.0 + lift))
+    slope = clean * (1.0 - lift * inverse * (_LINEAR + 2 * _QUADRATIC * snr2)) / mean
+    return mean, slope, 1.0 - lift
+
+
+@compiled
+def update_residual(signals: Floats, noise: Floats, n_b0: int, rician: bool) -> float:
+    """Compute the residual of the clean signal, and return its sum of squares."""
+    shares = leverage = weighted_shares = splat(0.0)
+    for i in range(0, signals.shape[1], WIDTH):
+        used, mean = load(signals, at.USED, i), load(signals, at.CLEAN, i)
+        slope = share = splat(1.0)
+        if rician:
+            mean, slope, share = rician_mean(mean, noise[at.SIGMA])
+        store(signals, at.RESIDUAL, i, used * (load(signals, at.MEASURED, i) - mean))
+        store(signals, at.SLOPE, i, used * slope)
+        shares += used * share
+        leverage += used * slope * slope
+        weighted_shares += used * slope * slope * share
+
+    # Pulsation and drift scatter the b0s more than thermal noise does, and no kernel
+    # explains that scatter. Only their mean counts, as one measurement.
+    b0_sum, b0_count = 0.0, 0.0
+    for i in range(n_b0):
+        b0_sum += signals[at.RESIDUAL, i]
+        b0_count += signals[at.USED, i]
+    for i in range(n_b0):
+        signals[at.RESIDUAL, i] = signals[at.USED, i] * b0_sum / b0_count
+    noise[at.VARIANCE_SHARE] = total(shares) / (noise[at.N_USED] + max(b0_count - 1, 0))
+    # Samples near the floor vary less than the rest, and say less about the kernels.
+    # Judged by the mean variance, every gain would look larger than it is.
+    telling_share = (total(weighted_shares) + _TINY) / (total(leverage) + _TINY)
+    noise[at.INFLATION] = telling_share / noise[at.VARIANCE_SHARE]
+
+    squares = splat(0.0)
+    for i in range(0, signals.shape[1], WIDTH):
+        squares += load(signals, at.RESIDUAL, i) * load(signals, at.RESIDUAL, i)
+    return total(squares)
+
+
+@compiled
+def _degrees_of_freedom(noise: Floats, count: int) -> float:
+    # The priors hold about half of a kernel's eight parameters.
+    return max(noise[at.N_USED] - 2.0 - 4.0 * count, 1.0) + noise[at.BELIEF_DOF]
+
+
+@compiled
+def residual_variance(squares: float, noise: Floats, count: int) -> float:
+    """Estimate one residual's variance, from the fit and the belief held before it."""
+    believed = noise[at.BELIEF_DOF] * noise[at.BELIEVED_SIGMA] ** 2
+    return (squares + believed * noise[at.VARIANCE_SHARE]) / _degrees_of_freedom(
+        noise, count
+    )
+
+
+@compiled
+def chi2_gain(before: float, after: float, noise: Floats, count: int) -> float:
+    """Return what a fall in the sum of squares is worth, with sigma integrated out."""
+    dof = _degrees_of_freedom(noise, count)
+    return (
+        dof
+        / noise[at.INFLATION]
+        * math.log1p((before - after) / (dof * residual_variance(after, noise, count)))
+    )

@@ -1,0 +1,62 @@
+"""Where to put the next kernel."""
+
+import math
+
+from dipy_ebp._solver import layout as at
+from dipy_ebp._solver.geometry import copy_kernel, fan, set_axis, tilt
+from dipy_ebp._solver.jit import compiled
+from dipy_ebp._solver.kernel import first_parameter
+from dipy_ebp._solver.layout import Floats, Mixture, Problem
+from dipy_ebp._solver.simd import dot
+
+_LEAST_OFFSET = 0.2  # radians
+
+
+@compiled
+def screen(atoms: Floats, signals: Floats) -> tuple[int, float]:
+    """Return the atom most correlated with the residual, and that correlation."""
+    best, highest = 0, -math.inf
+    for j in range(atoms.shape[0]):
+        correlation = dot(atoms, j, signals, at.RESIDUAL)
+        if correlation > highest:
+            best, highest = j, correlation
+    return best, highest
+
+
+@compiled
+def append_atom(problem: Problem, mixture: Mixture, count: int, atom: int) -> None:
+    """Append a typical kernel, of no weight yet, along an atom's axis."""
+    for p in range(first_parameter(count), first_parameter(count + 1)):
+        mixture.values[p] = problem.prior[at.MEAN, p]
+    axes = problem.atom_axes
+    set_axis(mixture.frames, count, axes[atom, 0], axes[atom, 1], axes[atom, 2])
+
+
+@compiled
+def _widest_fan(mixture: Mixture, count: int) -> int:
+    """Return the kernel that looks most like two."""
+    widest, largest = 0, 0.0
+    for k in range(count):
+        fanned = fan(mixture.values, k)[0] * mixture.values[first_parameter(k)]
+        if fanned > largest:
+            widest, largest = k, fanned
+    return widest
+
+
+@compiled
+def split(problem: Problem, mixture: Mixture, count: int) -> None:
+    """Replace the most fanned kernel by two typical ones, one on either side of it.
+
+    A kernel that covers a narrow crossing leaves a residual that matches neither
+    fascicle, so the screen alone would miss them.
+    """
+    k = _widest_fan(mixture, count)
+    values, row = mixture.values, first_parameter(k)
+    size, along_u, along_v = fan(values, k)
+    offset = max(2.0 * math.sqrt(size * values[row + at.SPREAD]), _LEAST_OFFSET)
+    values[row + at.WEIGHT] *= 0.5
+    for p in range(row + at.EXCESS, row + at.PER_KERNEL):
+        values[p] = problem.prior[at.MEAN, p]
+    copy_kernel(mixture, k, mixture, count)
+    tilt(mixture.frames, k, offset * along_u, offset * along_v)
+    tilt(mixture.frames, count, -offset * along_u, -offset * along_v)

@@ -1,0 +1,123 @@
+"""Elastic basis pursuit with joint refinement, for one voxel."""
+
+import math
+
+from dipy_ebp._solver import layout as at
+from dipy_ebp._solver.geometry import copy_kernel, copy_mixture
+from dipy_ebp._solver.jit import compiled
+from dipy_ebp._solver.kernel import first_parameter
+from dipy_ebp._solver.layout import Floats, Mixture, Problem, Workspace
+from dipy_ebp._solver.nnls import nnls
+from dipy_ebp._solver.noise import chi2_gain
+from dipy_ebp._solver.oracle import append_atom, screen, split
+from dipy_ebp._solver.prior import crowding_cost, total_weight
+from dipy_ebp._solver.refine import misfit, refine
+from dipy_ebp._solver.simd import WIDTH, dot, load, store
+
+# In chi-squared units, as are all gains and costs.
+_FIRST_KERNEL_PRICE = 15.0  # noise alone offers this much in under 1 voxel of 100
+_TOLERANCE, _FINAL_TOLERANCE = 0.2, 0.02
+
+_DAMPING, _FINAL_DAMPING = 0.02, 1e-3
+_CLEAR_CORRELATION = 3.0  # in sigmas
+_NO_RIVAL = (math.inf, math.inf)
+
+
+@compiled
+def _weight_index(j: int) -> int:
+    return j if j < at.N_ISOTROPIC else first_parameter(j - at.N_ISOTROPIC)
+
+
+@compiled
+def _refit_weights(
+    problem: Problem, work: Workspace, mixture: Mixture, count: int
+) -> int:
+    """Refit all weights by NNLS, drop the kernels left at zero, and count the rest."""
+    signals, jacobian, size = work.signals, work.jacobian, at.N_ISOTROPIC + count
+    weights, variance = work.weights, work.noise[at.SIGMA] ** 2
+    misfit(problem, work, mixture, count)
+    for i in range(0, signals.shape[1], WIDTH):
+        without_floor = load(signals, at.CLEAN, i) + load(signals, at.RESIDUAL, i)
+        store(signals, at.TARGET, i, without_floor)
+        for j in range(size):
+            p = _weight_index(j)
+            store(jacobian, p, i, load(jacobian, p, i) * load(signals, at.USED, i))
+    for j in range(size):
+        p = _weight_index(j)
+        weights[j] = mixture.values[p]
+        work.normal[size, j] = dot(jacobian, p, signals, at.TARGET)
+        for k in range(j, size):
+            work.normal[j, k] = dot(jacobian, p, jacobian, _weight_index(k))
+        work.normal[j, j] += variance * problem.prior[at.PRECISION, p]
+    nnls(work.normal, size, weights, work.pinned, work.factor, work.step)
+
+    kept = 0
+    for j in range(size):
+        mixture.values[_weight_index(j)] = weights[j]
+        if j >= at.N_ISOTROPIC and weights[j] > 0.0:
+            copy_kernel(mixture, j - at.N_ISOTROPIC, mixture, kept)
+            kept += 1
+    return kept
+
+
+@compiled
+def _price(problem: Problem, values: Floats, count: int, sigma: float) -> float:
+    """Return what one more kernel must gain to be kept.
+
+    As in the Bayesian information criterion, the price grows with the logarithm of the
+    information: data that can resolve crossings need not settle for weak evidence.
+    """
+    if count == 0:
+        return _FIRST_KERNEL_PRICE
+    resolution = problem.crossing_contrast * total_weight(values, count) / sigma
+    return 1.8 * math.log1p(min(resolution * resolution, 1000.0)) + 2.0 * count - 1.0
+
+
+@compiled
+def pursue(problem: Problem, work: Workspace) -> tuple[int, float]:
+    """Fit ``work.best`` to the signal; return its kernel count and sum of squares."""
+    best, candidate, noise = work.best, work.candidate, work.noise
+    for p in range(at.N_SHARED):
+        best.values[p] = problem.prior[at.MEAN, p]
+    count = _refit_weights(problem, work, best, 0)
+    squares, cost = refine(problem, work, best, count, _DAMPING, _TOLERANCE, _NO_RIVAL)
+
+    growing = True
+    for _ in range(2 * problem.max_kernels):
+        if not growing or count == problem.max_kernels:
+            break
+        misfit(problem, work, best, count)
+        atom, correlation = screen(problem.atoms, work.signals)
+        sigma = noise[at.SIGMA]
+        price = _price(problem, best.values, count, sigma)
+        standing = cost + crowding_cost(best, count, noise) - _TOLERANCE
+
+        # There are two ways to grow. The likelier is tried first.
+        split_first = count > 0 and correlation < _CLEAR_CORRELATION * sigma
+        for attempt in range(2 if count else 1):
+            copy_mixture(best, candidate, count)
+            grown = count + 1
+            if split_first == (attempt == 0):
+                split(problem, candidate, count)
+            else:
+                append_atom(problem, candidate, count, atom)
+                if count == 0:
+                    # So far all anisotropy has passed for noise, and raised the floor.
+                    noise[at.SIGMA] = 0.0
+                grown = _refit_weights(problem, work, candidate, grown)
+            rival = squares, standing - price * (grown - count)
+            new_squares, new_cost = refine(
+                problem, work, candidate, grown, _DAMPING, _TOLERANCE, rival
+            )
+            gain = chi2_gain(squares, new_squares, noise, grown) + rival[1] - new_cost
+            growing = gain > crowding_cost(candidate, grown, noise)
+            if growing:
+                copy_mixture(candidate, best, grown)
+                count, squares, cost = grown, new_squares, new_cost
+                break
+            noise[at.SIGMA] = sigma
+
+    squares, _ = refine(
+        problem, work, best, count, _FINAL_DAMPING, _FINAL_TOLERANCE, _NO_RIVAL
+    )
+    return count, squares

@@ -1,0 +1,134 @@
+"""Joint refinement of all parameters, by Levenberg-Marquardt within bounds."""
+
+import math
+
+from dipy_ebp._solver import layout as at
+from dipy_ebp._solver.geometry import copy_mixture, tilt
+from dipy_ebp._solver.jit import compiled
+from dipy_ebp._solver.kernel import evaluate, first_parameter
+from dipy_ebp._solver.layout import Mixture, Problem, Workspace
+from dipy_ebp._solver.linalg import gram, solve
+from dipy_ebp._solver.noise import chi2_gain, residual_variance, update_residual
+from dipy_ebp._solver.prior import add_prior, crowding_cost, prior_cost
+from dipy_ebp._solver.simd import WIDTH, load, splat, store, total
+
+_MAX_STEPS = 200
+_MIN_DAMPING, _MAX_DAMPING = 1e-12, 1e4
+_MAX_SOLVES = 3
+_MAX_SHRINKAGE = 0.7  # of a kernel's weight in one step
+_RELEASE_GAIN = 0.3  # chi-squared units that it takes to leave a bound
+_OPTIMISM = 3.0  # how many steps like the next one a trailing candidate is allowed
+
+
+@compiled
+def misfit(problem: Problem, work: Workspace, mixture: Mixture, count: int) -> float:
+    """Evaluate a mixture and return its sum of squared residuals."""
+    evaluate(problem.scheme, mixture, count, work.signals, work.jacobian)
+    return update_residual(work.signals, work.noise, problem.n_b0, problem.rician)
+
+
+@compiled
+def _normal_equations(work: Workspace, size: int) -> None:
+    jacobian, signals = work.jacobian, work.signals
+    for p in range(size):
+        descent = splat(0.0)
+        for i in range(0, jacobian.shape[1], WIDTH):
+            derivative = load(jacobian, p, i) * load(signals, at.SLOPE, i)
+            store(jacobian, p, i, derivative)
+            descent += derivative * load(signals, at.RESIDUAL, i)
+        work.normal[size, p] = total(descent)
+    gram(jacobian, size, work.normal)
+
+
+@compiled
+def _propose(
+    problem: Problem, work: Workspace, mixture: Mixture, count: int, damping: float
+) -> float:
+    """Put a damped Gauss-Newton step from `mixture` into ``work.trial``.
+
+    Returns the fall in the sum of squares that it promises, or NaN if there is no step.
+    """
+    prior, values, size = problem.prior, mixture.values, first_parameter(count)
+    normal, pinned, step, trial = work.normal, work.pinned, work.step, work.trial
+    release = _RELEASE_GAIN * work.noise[at.SIGMA] ** 2
+    for p in range(size):
+        slope, least = normal[size, p], math.sqrt(release * normal[p, p])
+        below = values[p] <= prior[at.LOWER, p] and slope <= least
+        above = values[p] >= prior[at.UPPER, p] and slope >= -least
+        pinned[p] = 0.0 if below or above else math.nan
+
+    # Parameters are strongly coupled, so when one meets a bound the others are
+    # solved for again. Clipping it alone would spoil the step.
+    copy_mixture(mixture, trial, count)
+    for _ in range(_MAX_SOLVES):
+        if not solve(normal, size, damping, pinned, work.factor, step):
+            return math.nan
+        clipped = False
+        for p in range(size):
+            lower = prior[at.LOWER, p]
+            if p >= at.N_SHARED and (p - at.N_SHARED) % at.PER_KERNEL == at.WEIGHT:
+                lower = (1.0 - _MAX_SHRINKAGE) * values[p]
+            wanted = values[p] + step[p]
+            trial.values[p] = min(max(wanted, lower), prior[at.UPPER, p])
+            if trial.values[p] != wanted and math.isnan(pinned[p]):
+                pinned[p], clipped = trial.values[p] - values[p], True
+        if not clipped:
+            break
+
+    for k in range(count):
+        u, v = first_parameter(k) + at.TILT_U, first_parameter(k) + at.TILT_V
+        tilt(trial.frames, k, trial.values[u], trial.values[v])
+        trial.values[u] = trial.values[v] = 0.0
+    promised = 0.0
+    for p in range(size):
+        promised += step[p] * normal[size, p]
+    return promised
+
+
+@compiled
+def refine(
+    problem: Problem,
+    work: Workspace,
+    mixture: Mixture,
+    count: int,
+    damping: float,
+    tolerance: float,
+    rival: tuple[float, float],
+) -> tuple[float, float]:
+    """Improve `mixture` in place until a step gains less than `tolerance`.
+
+    The search is dropped once it is too slow to overtake `rival`, a sum of squares and
+    a cost. Returns the same two figures for the mixture.
+    """
+    noise, size = work.noise, first_parameter(count)
+    squares = misfit(problem, work, mixture, count)
+    cost = prior_cost(problem.prior, mixture.values, count)
+    moved = True
+    for _ in range(_MAX_STEPS):
+        if moved:
+            variance = residual_variance(squares, noise, count)
+            noise[at.SIGMA] = math.sqrt(variance / noise[at.VARIANCE_SHARE])
+            squares = update_residual(work.signals, noise, problem.n_b0, problem.rician)
+            _normal_equations(work, size)
+            variance *= noise[at.INFLATION]
+            add_prior(problem.prior, mixture.values, count, variance, work.normal)
+
+        gain = -math.inf
+        promised = _propose(problem, work, mixture, count, damping)
+        if promised >= 0.0:
+            hope = chi2_gain(squares, max(squares - promised, 0.0), noise, count)
+            lead = chi2_gain(rival[0], squares, noise, count) + rival[1] - cost
+            if lead + _OPTIMISM * hope < crowding_cost(work.trial, count, noise):
+                break
+            new_squares = misfit(problem, work, work.trial, count)
+            new_cost = prior_cost(problem.prior, work.trial.values, count)
+            gain = chi2_gain(squares, new_squares, noise, count) + cost - new_cost
+
+        moved = gain > 0.0
+        if moved:
+            copy_mixture(work.trial, mixture, count)
+            squares, cost = new_squares, new_cost
+        if abs(gain) < tolerance or damping > _MAX_DAMPING:
+            break
+        damping = max(damping / 5, _MIN_DAMPING) if moved else max(damping * 10, 1e-4)
+    return squares, cost

@@ -1,0 +1,20 @@
+"""Why a voxel's fit may not be sound."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The values of `EBPFit.status`."""
+
+    OK = 0
+    """The fit is sound."""
+    OUTSIDE_MASK = 1
+    """Not fitted; all outputs are zero."""
+    NO_SIGNAL = 2
+    """The mean of the finite b0 samples is not positive; all outputs are zero."""
+    MISSING_SAMPLES = 3
+    """Some samples are NaN or infinite; fitted on the rest."""
+    TOO_FEW_SAMPLES = 4
+    """Fewer than six weighted samples are finite; all outputs are zero."""
+    FAILED = 5
+    """The solution is not finite; all outputs are zero."""
