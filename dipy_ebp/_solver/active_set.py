@@ -40,7 +40,7 @@ def refit(work: Workspace, columns: Floats, count: int) -> int:
             work.normal[j, k] = dot(signals, at.TARGET, columns, k)
         work.normal[count, j] = dot(signals, at.TARGET, signals, at.MEASURED)
         weights[j] = best.values[first_parameter(j)]
-    nnls(work.normal, count, weights, work.pinned, work.factor, work.step)
+    nnls(work, count)
 
     kept = 0
     for j in range(count):

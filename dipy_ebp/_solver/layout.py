@@ -83,6 +83,7 @@ class Workspace(NamedTuple):
     signals: Floats
     jacobian: Floats
     normal: Floats  # the normal matrix, with the right-hand side in the row after it
+    ridge: Floats  # added to the diagonal, to damp a step
     factor: Floats
     step: Floats
     pinned: Floats  # the step of each parameter that is held, else NaN
@@ -121,6 +122,7 @@ def new_workspace(n_measurements: int, max_kernels: int) -> Workspace:
         signals=aligned_zeros(TARGET + 1, n_measurements),
         jacobian=aligned_zeros(size, n_measurements),
         normal=aligned_zeros(size + 1, size),
+        ridge=np.zeros(size),
         factor=aligned_zeros(size, size + 1),
         step=np.zeros(size),
         pinned=np.zeros(size),

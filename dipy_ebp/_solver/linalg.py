@@ -3,7 +3,7 @@
 import math
 
 from dipy_ebp._solver.jit import compiled
-from dipy_ebp._solver.layout import Floats
+from dipy_ebp._solver.layout import Floats, Workspace
 from dipy_ebp._solver.simd import WIDTH, load, splat, store, store_totals
 
 
@@ -75,20 +75,19 @@ def _back_substitute(a: Floats, size: int, x: Floats) -> None:
 
 
 @compiled
-def solve(
-    normal: Floats, size: int, damping: float, pinned: Floats, factor: Floats, x: Floats
-) -> bool:
+def solve(work: Workspace, size: int) -> bool:
     """Solve damped normal equations for the unknowns that are not pinned.
 
-    `normal` holds the matrix's upper triangle and, in row `size`, the right-hand side.
-    `pinned` is NaN for a free unknown, else its value. The solution goes to `x`.
-    Returns False if the matrix is not positive definite.
+    ``work.normal`` holds the matrix's upper triangle and, in row `size`, the right-hand
+    side. ``work.pinned`` is NaN for a free unknown, else its value. The solution goes
+    to ``work.step``. Returns False if the matrix is not positive definite.
     """
+    normal, pinned, factor = work.normal, work.pinned, work.factor
     whole = size + -size % 4
     for p in range(size):
         for q in range(p - p % WIDTH, size, WIDTH):
             store(factor, p, q, load(normal, p, q))
-        factor[p, p] = normal[p, p] * (1.0 + damping)
+        factor[p, p] = normal[p, p] + work.ridge[p]
         factor[p, whole] = normal[size, p]
     for p in range(size, whole):
         for q in range(p):
@@ -105,5 +104,5 @@ def solve(
             factor[p, p], factor[p, whole] = 1.0, pinned[p]
     if not _eliminate(factor, whole):
         return False
-    _back_substitute(factor, whole, x)
+    _back_substitute(factor, whole, work.step)
     return True

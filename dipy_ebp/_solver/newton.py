@@ -80,7 +80,7 @@ def _curvature(
             up < 1e-12 and slope[j] >= 0.0
         )
         work.pinned[j] = 0.0 if blocked else math.nan
-        work.normal[N_COORDINATES, j] = slope[j]
+        work.normal[N_COORDINATES, j], work.ridge[j] = slope[j], 0.0
         for k in range(N_COORDINATES):
             move[k] = _DIFFERENCE if k == j else 0.0
             work.normal[j, k] = 0.0
@@ -107,9 +107,7 @@ def climb(problem: Problem, work: Workspace, bounds: Floats, scratch: Floats) ->
         # A larger diagonal turns Newton's step towards the gradient, until it climbs.
         gain = 0.0
         for _ in range(12):
-            if solve(
-                work.normal, N_COORDINATES, 0.0, work.pinned, work.factor, work.step
-            ):
+            if solve(work, N_COORDINATES):
                 for j in range(N_COORDINATES):
                     down, up = _room(work, bounds, j)
                     move[j] = min(max(work.step[j], down), up)
@@ -117,7 +115,7 @@ def climb(problem: Problem, work: Workspace, bounds: Floats, scratch: Floats) ->
                 if gain > 0.0:
                     break
             for j in range(N_COORDINATES):
-                work.normal[j, j] += shift
+                work.ridge[j] += shift
             shift *= 5.0
         if gain > 0.0:
             copy_kernel(work.trial, 0, work.candidate, 0)

@@ -3,7 +3,7 @@
 import math
 
 from dipy_ebp._solver.jit import compiled
-from dipy_ebp._solver.layout import Floats
+from dipy_ebp._solver.layout import Floats, Workspace
 from dipy_ebp._solver.linalg import solve
 
 _DAMPING = 1e-13  # lets a repeated column through the factorisation
@@ -24,22 +24,17 @@ def _steepest_unused(normal: Floats, size: int, weights: Floats, pinned: Floats)
 
 
 @compiled
-def nnls(
-    normal: Floats,
-    size: int,
-    weights: Floats,
-    pinned: Floats,
-    factor: Floats,
-    x: Floats,
-) -> None:
-    """Improve the non-negative `weights` in place until they are optimal.
+def nnls(work: Workspace, size: int) -> None:
+    """Improve the non-negative ``work.weights`` in place until they are optimal.
 
-    `normal` is laid out as for `solve`. The last three arguments are scratch.
+    ``work.normal`` is laid out as for `solve`.
     """
+    normal, weights, pinned, x = work.normal, work.weights, work.pinned, work.step
     for p in range(size):
         pinned[p] = math.nan if weights[p] > 0.0 else 0.0
+        work.ridge[p] = _DAMPING * normal[p, p]
     for _ in range(4 * size):
-        if not solve(normal, size, _DAMPING, pinned, factor, x):
+        if not solve(work, size):
             return
         reach, blocking = 1.0, -1
         for p in range(size):

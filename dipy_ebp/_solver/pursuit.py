@@ -20,6 +20,7 @@ _TOLERANCE, _FINAL_TOLERANCE = 0.2, 0.02
 
 _DAMPING, _FINAL_DAMPING = 0.02, 1e-3
 _CLEAR_CORRELATION = 3.0  # in sigmas
+_EXACT = 1e-10  # a sum of squares that leaves nothing to explain
 _NO_RIVAL = (math.inf, math.inf)
 
 
@@ -49,7 +50,7 @@ def _refit_weights(
         for k in range(j, size):
             work.normal[j, k] = dot(jacobian, p, jacobian, _weight_index(k))
         work.normal[j, j] += variance * problem.prior[at.PRECISION, p]
-    nnls(work.normal, size, weights, work.pinned, work.factor, work.step)
+    nnls(work, size)
 
     kept = 0
     for j in range(size):
@@ -84,7 +85,7 @@ def pursue(problem: Problem, work: Workspace) -> tuple[int, float]:
 
     growing = True
     for _ in range(2 * problem.max_kernels):
-        if not growing or count == problem.max_kernels:
+        if not growing or count == problem.max_kernels or squares < _EXACT:
             break
         misfit(problem, work, best, count)
         atom, correlation = screen(problem.atoms, work.signals)

@@ -13,11 +13,17 @@ from dipy_ebp._solver.prior import add_prior, crowding_cost, prior_cost
 from dipy_ebp._solver.simd import WIDTH, load, splat, store, total
 
 _MAX_STEPS = 200
-_MIN_DAMPING, _MAX_DAMPING = 1e-12, 1e4
+_MAX_DAMPING = 1e4
 _MAX_SOLVES = 3
-_MAX_SHRINKAGE = 0.7  # of a kernel's weight in one step
+_DATA_DAMPING, _PRIOR_DAMPING = 0.3, 3e-4
+_MAX_SHRINKAGE = 0.7  # of a weight or a spread in one step; zero is a trap for both
 _RELEASE_GAIN = 0.3  # chi-squared units that it takes to leave a bound
-_OPTIMISM = 3.0  # how many steps like the next one a trailing candidate is allowed
+
+# The cleaner the data, the longer and narrower the valley that leads to the optimum.
+# A trailing candidate is allowed this many steps like its next one, or a share of the
+# SNR if that is more. And a small gain means convergence only under light damping.
+_LEAST_PATIENCE, _PATIENCE_PER_SNR = 3.0, 0.1
+_LIGHT_DAMPING = 100.0  # times sigma**2
 
 
 @compiled
@@ -56,17 +62,21 @@ def _propose(
         below = values[p] <= prior[at.LOWER, p] and slope <= least
         above = values[p] >= prior[at.UPPER, p] and slope >= -least
         pinned[p] = 0.0 if below or above else math.nan
+        # Damping in proportion to the prior keeps parameters still where the data say
+        # little, as they do of a spread near zero, and of fractions on one shell.
+        by_prior = _PRIOR_DAMPING * work.noise[at.N_USED] * prior[at.PRECISION, p]
+        work.ridge[p] = damping * (_DATA_DAMPING * normal[p, p] + by_prior)
 
     # Parameters are strongly coupled, so when one meets a bound the others are
     # solved for again. Clipping it alone would spoil the step.
     copy_mixture(mixture, trial, count)
     for _ in range(_MAX_SOLVES):
-        if not solve(normal, size, damping, pinned, work.factor, step):
+        if not solve(work, size):
             return math.nan
         clipped = False
         for p in range(size):
-            lower = prior[at.LOWER, p]
-            if p >= at.N_SHARED and (p - at.N_SHARED) % at.PER_KERNEL == at.WEIGHT:
+            lower, kind = prior[at.LOWER, p], (p - at.N_SHARED) % at.PER_KERNEL
+            if p >= at.N_SHARED and kind in (at.WEIGHT, at.SPREAD):
                 lower = (1.0 - _MAX_SHRINKAGE) * values[p]
             wanted = values[p] + step[p]
             trial.values[p] = min(max(wanted, lower), prior[at.UPPER, p])
@@ -118,7 +128,8 @@ def refine(
         if promised >= 0.0:
             hope = chi2_gain(squares, max(squares - promised, 0.0), noise, count)
             lead = chi2_gain(rival[0], squares, noise, count) + rival[1] - cost
-            if lead + _OPTIMISM * hope < crowding_cost(work.trial, count, noise):
+            patience = max(_LEAST_PATIENCE, _PATIENCE_PER_SNR / noise[at.SIGMA])
+            if lead + patience * hope < crowding_cost(work.trial, count, noise):
                 break
             new_squares = misfit(problem, work, work.trial, count)
             new_cost = prior_cost(problem.prior, work.trial.values, count)
@@ -128,7 +139,10 @@ def refine(
         if moved:
             copy_mixture(work.trial, mixture, count)
             squares, cost = new_squares, new_cost
-        if abs(gain) < tolerance or damping > _MAX_DAMPING:
+        light = _LIGHT_DAMPING * noise[at.SIGMA] ** 2
+        if abs(gain) < (tolerance if damping < light else tolerance / 100):
             break
-        damping = max(damping / 5, _MIN_DAMPING) if moved else max(damping * 10, 1e-4)
+        damping = max(damping / 4 if moved else damping * 6, light / 1000)
+        if damping > _MAX_DAMPING:
+            break
     return squares, cost
