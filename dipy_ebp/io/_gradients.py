@@ -1,0 +1,187 @@
+"""Reading gradient files: FSL's pair, or MRtrix3's four-column table."""
+
+import re
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from dipy.core.gradients import GradientTable, gradient_table
+
+from dipy_ebp._acquisition import check_fittable, read_table
+from dipy_ebp._solver.layout import Floats
+from dipy_ebp.io._frames import file_to_array
+from dipy_ebp.io._numbers import read_numbers
+
+_MAX_MEASUREMENTS = 20_000
+_LIMIT = f"the file is above the limit of {_MAX_MEASUREMENTS:,} measurements."
+_ROUNDING, _NEARLY_UNIT = 0.01, 0.05  # errors in length that pass, or pass with a word
+_ZERO_LENGTH = 1e-6
+_AXIS_NAME = re.compile(r"(?:g|grad|b|bvecs?|dir|v)?[_.]?([xyz])", re.I)
+
+
+class Gradients(NamedTuple):
+    """The measurements of a pair of files, as written there."""
+
+    bvals: Floats
+    bvecs: Floats
+    frame: str
+    bvals_path: Path
+    bvecs_path: Path
+
+
+def read_gradients(bvals_path: Path, bvecs_path: Path, bvec_frame: str) -> Gradients:
+    """Return N b-values and (N, 3) b-vectors, and the frame that these are in."""
+    first, second = _read(bvals_path), _read(bvecs_path)
+    if _is_list(second) and 3 in first.shape and not _is_list(first):
+        raise ValueError(
+            f"{bvals_path}: the file holds b-vectors, and {bvecs_path} b-values. They "
+            "are swapped: the order is dwi, bvals, bvecs, mask."
+        )
+    if _has_four_columns(second):
+        _check_mrtrix_table(bvecs_path, second, bvec_frame)
+        bvals, bvecs, frame = second[:, 3], second[:, :3], "scanner"
+        given = first[:, 3] if _has_four_columns(first) else first.ravel()
+        if given.shape != bvals.shape or not np.allclose(given, bvals, 0.01, 1):
+            raise ValueError(
+                f"{bvals_path}: the b-values differ from those in {bvecs_path}. Give a "
+                "four-column table as both bvals and bvecs."
+            )
+    else:
+        bvecs, frame = _as_vectors(bvecs_path, second), bvec_frame
+        bvals = _as_list(bvals_path, first)
+
+    if len(bvals) != len(bvecs):
+        raise ValueError(
+            f"{bvals_path}: the file has {len(bvals)} b-values, but {bvecs_path} has "
+            f"{len(bvecs)} b-vectors."
+        )
+    bad = np.flatnonzero(~np.isfinite(bvals) | (bvals < 0))
+    if len(bad):
+        raise ValueError(
+            f"{bvals_path}: b-value {bad[0] + 1} is {bvals[bad[0]]:g}; it must be "
+            "finite and not negative."
+        )
+    return Gradients(bvals, bvecs, frame, bvals_path, bvecs_path)
+
+
+def make_table(
+    gradients: Gradients, affine: Floats, b0_threshold: float
+) -> tuple[GradientTable, np.ndarray]:
+    """Return a table in array axes that can be fitted, and which volumes it keeps."""
+    bvals, path = gradients.bvals, gradients.bvecs_path
+    bvecs = _unit_vectors(gradients, bvals > b0_threshold)
+    kept = (bvals <= b0_threshold) | bvecs.any(axis=1)
+    if not kept.all():
+        if not (bvals[kept] > b0_threshold).any():
+            raise ValueError(
+                f"{path}: every weighted volume has a zero b-vector. These are trace "
+                "images, which hold no directions."
+            )
+        numbers = ", ".join(map(str, np.flatnonzero(~kept) + 1))
+        warnings.warn(
+            f"{path}: dropped {np.sum(~kept)} trace volume(s), which are weighted but "
+            f"have a zero b-vector: {numbers} (counting from 1).",
+            stacklevel=2,
+        )
+    in_array_axes = bvecs[kept] @ file_to_array(gradients.frame, affine).T
+    gtab = gradient_table(bvals[kept], bvecs=in_array_axes, b0_threshold=b0_threshold)
+    try:
+        check_fittable(read_table(gtab))
+    except ValueError as error:
+        names = " and ".join(dict.fromkeys(map(str, (gradients.bvals_path, path))))
+        raise ValueError(f"{names}: {error}") from None
+    return gtab, kept
+
+
+def _read(path: Path) -> Floats:
+    values, header = read_numbers(path, max_count=5 * _MAX_MEASUREMENTS, limit=_LIMIT)
+    if max(values.shape) > _MAX_MEASUREMENTS:
+        raise ValueError(f"{path}: {_LIMIT}")
+    axes = [match[1].lower() for match in map(_AXIS_NAME.fullmatch, header) if match]
+    if len(axes) == 3 and axes != ["x", "y", "z"]:
+        raise ValueError(
+            f"{path}: the header names the columns {', '.join(header)}. They must be "
+            "in the order x, y, z."
+        )
+    return values
+
+
+def _is_list(values: Floats) -> bool:
+    return 1 in values.shape
+
+
+def _has_four_columns(values: Floats) -> bool:
+    return values.shape[1] == 4 and values.shape[0] > 3
+
+
+def _shape(values: Floats) -> str:
+    return f"{values.shape[0]} row(s) of {values.shape[1]} number(s)"
+
+
+def _as_list(path: Path, values: Floats) -> Floats:
+    if _is_list(values):
+        return values.ravel()
+    advice = ""
+    if _has_four_columns(values):
+        advice = " Give a four-column table as both bvals and bvecs."
+    raise ValueError(
+        f"{path}: the file has {_shape(values)}; b-values must be one row or one "
+        f"column.{advice}"
+    )
+
+
+def _as_vectors(path: Path, values: Floats) -> Floats:
+    if 3 in values.shape:
+        return values.T if len(values) == 3 else values
+    advice = ""
+    if min(values.shape) > 4:
+        advice = " Convert a Camino scheme or an MDT protocol to bval and bvec files."
+    raise ValueError(
+        f"{path}: the file has {_shape(values)}; b-vectors must be three rows, three "
+        f"columns, or MRtrix3's four columns x, y, z, b.{advice}"
+    )
+
+
+def _check_mrtrix_table(path: Path, values: Floats, bvec_frame: str) -> None:
+    largest = np.abs(np.nan_to_num(values)).max(axis=0)
+    if largest[0] > 2 > largest[3]:
+        raise ValueError(
+            f"{path}: the first of four columns holds b-values, as in DSI Studio's "
+            "tables, or row numbers. Only MRtrix3's order x, y, z, b is read; save "
+            "this table as bval and bvec files."
+        )
+    if bvec_frame == "voxel":
+        raise ValueError(
+            f"{path}: a four-column table is in the scanner frame, so bvec_frame "
+            "cannot be 'voxel'."
+        )
+
+
+def _unit_vectors(gradients: Gradients, weighted: np.ndarray) -> Floats:
+    """Return the vectors at unit length, or zero where there is no direction."""
+    bvals, path = gradients.bvals, gradients.bvecs_path
+    finite = np.isfinite(gradients.bvecs).all(axis=1)
+    if (weighted & ~finite).any():
+        at = np.argmax(weighted & ~finite)
+        raise ValueError(
+            f"{path}: b-vector {at + 1} is not finite, though its b-value is "
+            f"{bvals[at]:g}."
+        )
+    bvecs = np.where(finite[:, None], gradients.bvecs, 0)
+    lengths = np.linalg.norm(bvecs, axis=1)
+    directed = lengths > _ZERO_LENGTH
+    errors = np.abs(lengths - 1) * (weighted & directed)
+    at = errors.argmax()
+    fault = f"{path}: b-vector {at + 1} has length {lengths[at]:.3g}"
+    if errors[at] > _NEARLY_UNIT + _ZERO_LENGTH:
+        raise ValueError(
+            f"{fault}, not 1. Such lengths may scale the b-values: if so, multiply "
+            "each b-value by its vector's squared length. Then normalise the vectors."
+        )
+    if errors[at] > _ROUNDING:
+        warnings.warn(
+            f"{fault}. The vectors were normalised and the b-values left as they are.",
+            stacklevel=2,
+        )
+    return bvecs / np.where(directed, lengths, np.inf)[:, None]
