@@ -40,7 +40,7 @@ class Acquisition(NamedTuple):
         b = self.bvals[order] * unit
         scheme = aligned_zeros(at.FIRST_ISOTROPIC + at.N_ISOTROPIC, len(b))
         decay = np.exp(-np.minimum(np.outer(at.ISOTROPIC_DIFFUSIVITIES, b), 100))
-        scheme[:, : len(b)] = np.vstack([b, self.bvecs[order].T, decay])
+        scheme[:, : len(b)] = np.vstack([self.bvecs[order].T, b, decay])
         return scheme
 
 

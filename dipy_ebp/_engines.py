@@ -3,6 +3,7 @@
 Each engine yields the results in task order, and holds only a few tasks' data at once.
 """
 
+import copy
 import importlib
 import os
 from collections import deque
@@ -54,9 +55,9 @@ def _optional(module: str, extra: str) -> ModuleType:
 
 
 def _run(fitter: Fitter, *task: Any) -> Results:
-    # Arrays that crossed a process boundary may be read-only; the solver was compiled
-    # for ordinary ones.
-    return fitter(*(None if array is None else array.copy() for array in task))
+    # Arrays from another process may be read-only, which would cost a compilation.
+    fitter, task = copy.deepcopy((fitter, task))
+    return fitter(*task)
 
 
 def _serial(fitter: Fitter, tasks: Tasks, n_workers: int) -> Stream:

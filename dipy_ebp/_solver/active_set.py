@@ -77,7 +77,7 @@ def grid_nnls(problem: Problem, work: Workspace, columns: Floats, count: int) ->
     count = refit(work, columns, count)
     squares = dot(work.signals, at.RESIDUAL, work.signals, at.RESIDUAL)
     while count < problem.max_kernels:
-        atom, slope = screen(problem.atoms, work.signals)
+        atom, slope = screen(problem.atoms, work.signals, at.RESIDUAL)
         if slope < _GRID_TOLERANCE:
             break
         set_tensor(work.best, count, problem.atom_axes[atom])

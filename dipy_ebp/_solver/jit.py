@@ -64,7 +64,10 @@ class EntryPoint:
         if self.dispatcher is None:
             with self._lock:
                 if self.dispatcher is None:
-                    self.dispatcher = self._compile(args)
+                    dispatcher = self._compile(args)
+                    # Arrays from another process's memory are read-only: a new type.
+                    dispatcher.disable_compile(False)
+                    self.dispatcher = dispatcher
         return self.dispatcher(*args)
 
     def _compile(self, args: tuple[Any, ...]) -> Any:

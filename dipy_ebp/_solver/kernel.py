@@ -16,6 +16,8 @@ from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.layout import Floats, Mixture
 from dipy_ebp._solver.simd import WIDTH, Lanes, exp_negative, load, splat, sqrt, store
 
+_COSINE, _U, _V, _DAMPING, _LEVELLING = range(at.WEIGHT + 1, at.WEIGHT + 6)
+
 
 @compiled
 def first_parameter(kernel: int) -> int:
@@ -24,11 +26,12 @@ def first_parameter(kernel: int) -> int:
 
 
 @compiled
-def _project(scheme: Floats, i: int, frames: Floats, k: int, axis: int) -> Lanes:
+def project(vectors: Floats, i: int, axis: tuple[float, float, float]) -> Lanes:
+    """Return the components along `axis` of the vectors in rows 0 to 2."""
     return (
-        load(scheme, at.G_X, i) * frames[k, axis, 0]
-        + load(scheme, at.G_Y, i) * frames[k, axis, 1]
-        + load(scheme, at.G_Z, i) * frames[k, axis, 2]
+        load(vectors, 0, i) * axis[0]
+        + load(vectors, 1, i) * axis[1]
+        + load(vectors, 2, i) * axis[2]
     )
 
 
@@ -37,8 +40,10 @@ def add_kernel(
     scheme: Floats, mixture: Mixture, k: int, signals: Floats, jacobian: Floats
 ) -> None:
     """Add kernel `k` to the clean signal and fill its rows of the Jacobian."""
-    values, frames = mixture
-    row = first_parameter(k)
+    values, frame, row = mixture.values, mixture.frames[k], first_parameter(k)
+    axis = frame[0, 0], frame[0, 1], frame[0, 2]
+    tangent_u = frame[1, 0], frame[1, 1], frame[1, 2]
+    tangent_v = frame[2, 0], frame[2, 1], frame[2, 2]
     weight, restriction = values[row + at.WEIGHT], values[at.RESTRICTION]
     excess, radial = values[row + at.EXCESS], values[row + at.RADIAL]
     spread = values[row + at.SPREAD]
@@ -46,47 +51,56 @@ def add_kernel(
     a_uu, a_vv = spread + plus, spread - plus
     on_axis = 1.0 - 2.0 * (spread * spread + plus * plus + cross * cross)
 
+    # Three short loops overlap their iterations, where one long one would wait on its
+    # own chain of results. Until the last, the kernel's rows serve as scratch.
+    rows = jacobian[row:]
     for i in range(0, scheme.shape[1], WIDTH):
         b = load(scheme, at.B_VALUE, i)
-        c = _project(scheme, i, frames, k, 0)
-        u = _project(scheme, i, frames, k, 1)
-        v = _project(scheme, i, frames, k, 2)
-
-        # The mean, squared, and the variance of n along the gradient.
+        u, v = project(scheme, i, tangent_u), project(scheme, i, tangent_v)
         z_u, z_v = a_uu * u + cross * v, cross * u + a_vv * v
-        mean2, variance = on_axis * c * c, z_u * z_u + z_v * z_v
-        x = b * excess
-        damping = 1.0 / (1.0 + 2.0 * x * variance)
-        axial_exponent = x * damping * mean2
-        levelling = 1.0 / (1.0 + restriction * radial * b)
-        radial_exponent = radial * b * levelling
-        shape = sqrt(damping) * exp_negative(axial_exponent + radial_exponent)
-        signal = weight * shape
+        variance = z_u * z_u + z_v * z_v  # of n along the gradient
+        widening = 1.0 + 2.0 * excess * b * variance
+        hindrance = 1.0 + restriction * radial * b
+        inverse = 1.0 / (widening * hindrance)
+        store(rows, _COSINE, i, project(scheme, i, axis))
+        store(rows, _U, i, u)
+        store(rows, _V, i, v)
+        store(rows, _DAMPING, i, inverse * hindrance)
+        store(rows, _LEVELLING, i, inverse * widening)
+
+    for i in range(0, scheme.shape[1], WIDTH):
+        c, damping = load(rows, _COSINE, i), load(rows, _DAMPING, i)
+        rate = excess * on_axis * damping * (c * c) + radial * load(rows, _LEVELLING, i)
+        shape = sqrt(damping) * exp_negative(load(scheme, at.B_VALUE, i) * rate)
+        store(rows, at.WEIGHT, i, shape)
+
+    for i in range(0, scheme.shape[1], WIDTH):
+        c, u, v = load(rows, _COSINE, i), load(rows, _U, i), load(rows, _V, i)
+        damping, levelling = load(rows, _DAMPING, i), load(rows, _LEVELLING, i)
+        b, signal = load(scheme, at.B_VALUE, i), weight * load(rows, at.WEIGHT, i)
         store(signals, at.CLEAN, i, load(signals, at.CLEAN, i) + signal)
 
-        by_mean = -2.0 * signal * x * damping
-        by_variance = by_mean * (1.0 - 2.0 * axial_exponent)
-        by_z_u, by_z_v = by_variance * z_u, by_variance * z_v
-        by_size = -2.0 * by_mean * c * c
-        loss = -1.0 * signal * b
-        store(jacobian, row + at.WEIGHT, i, shape)
-        store(
-            jacobian, row + at.EXCESS, i, loss * damping * (variance + damping * mean2)
-        )
-        store(jacobian, row + at.RADIAL, i, loss * levelling * levelling)
-        store(jacobian, row + at.SPREAD, i, by_z_u * u + by_z_v * v + by_size * spread)
-        store(jacobian, row + at.FAN_PLUS, i, by_z_u * u - by_z_v * v + by_size * plus)
-        store(
-            jacobian, row + at.FAN_CROSS, i, by_z_u * v + by_z_v * u + by_size * cross
-        )
-        by_tilt = by_mean * on_axis
-        by_tilt_u = by_tilt * u - by_z_u * a_uu - by_z_v * cross
-        by_tilt_v = by_tilt * v - by_z_u * cross - by_z_v * a_vv
-        store(jacobian, row + at.TILT_U, i, c * by_tilt_u)
-        store(jacobian, row + at.TILT_V, i, c * by_tilt_v)
-        by_restriction = signal * radial_exponent * radial_exponent
-        by_restriction += load(jacobian, at.RESTRICTION, i)
+        loss = 0.0 - signal * b
+        by_radial = loss * levelling * levelling
+        store(rows, at.RADIAL, i, by_radial)
+        by_restriction = load(jacobian, at.RESTRICTION, i)
+        by_restriction -= radial * radial * b * by_radial
         store(jacobian, at.RESTRICTION, i, by_restriction)
+
+        z_u, z_v = a_uu * u + cross * v, cross * u + a_vv * v
+        damped_loss, c2 = loss * damping, c * c
+        damped_mean = on_axis * damping * c2
+        store(rows, at.EXCESS, i, damped_loss * (z_u * z_u + z_v * z_v + damped_mean))
+
+        by_mean = 2.0 * excess * damped_loss
+        by_variance = by_mean * (1.0 - 2.0 * excess * b * damped_mean)
+        by_z_u, by_z_v = by_variance * z_u, by_variance * z_v
+        by_size, by_tilt = -2.0 * by_mean * c2, by_mean * on_axis
+        store(rows, at.SPREAD, i, by_z_u * u + by_z_v * v + by_size * spread)
+        store(rows, at.FAN_PLUS, i, by_z_u * u - by_z_v * v + by_size * plus)
+        store(rows, at.FAN_CROSS, i, by_z_u * v + by_z_v * u + by_size * cross)
+        store(rows, at.TILT_U, i, c * (by_tilt * u - by_z_u * a_uu - by_z_v * cross))
+        store(rows, at.TILT_V, i, c * (by_tilt * v - by_z_u * cross - by_z_v * a_vv))
 
 
 @compiled

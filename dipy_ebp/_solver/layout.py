@@ -26,15 +26,16 @@ N_SHARED = 4
 WEIGHT, EXCESS, RADIAL, SPREAD, FAN_PLUS, FAN_CROSS, TILT_U, TILT_V = range(8)
 PER_KERNEL = 8
 
-# Rows of Problem.scheme. The isotropic kernels follow the gradient.
-B_VALUE, G_X, G_Y, G_Z, FIRST_ISOTROPIC = range(5)
+# Rows of Problem.scheme. The isotropic kernels follow the b-value.
+G_X, G_Y, G_Z, B_VALUE, FIRST_ISOTROPIC = range(5)
 
 # Rows of Problem.prior, which has one column a parameter.
 MEAN, PRECISION, LOWER, UPPER = range(4)
 
 # Rows of Workspace.signals. USED is 1 for a measurement that takes part, else 0.
 # RESIDUAL is zero where USED is; ERROR is not, so that it can score held-out samples.
-MEASURED, USED, CLEAN, RESIDUAL, ERROR, SLOPE, TARGET = range(7)
+# KEPT is the residual of the last step that refinement accepted.
+MEASURED, USED, CLEAN, RESIDUAL, ERROR, KEPT, SLOPE, TARGET = range(8)
 
 # Entries of Workspace.noise. SIGMA is the present estimate. The belief held before the
 # fit is BELIEVED_SIGMA, worth BELIEF_DOF measurements. The mean variance of a sample

@@ -5,8 +5,9 @@ import math
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.fascicles import cosine
 from dipy_ebp._solver.jit import EntryPoint, compiled
+from dipy_ebp._solver.kernel import project
 from dipy_ebp._solver.layout import Floats, Integers
-from dipy_ebp._solver.simd import WIDTH, Lanes, exp_negative, load, splat, sqrt, store
+from dipy_ebp._solver.simd import WIDTH, exp_negative, load, splat, sqrt, store
 
 # Every lobe is at least this wide, so that DIPY's spheres, whose vertices are about
 # 8 degrees apart, cannot miss it.
@@ -29,15 +30,6 @@ def _widths(fascicles: Floats, count: int, j: int) -> tuple[float, float]:
     return min(wide, room), min(narrow, room)
 
 
-@compiled
-def _project(vertices: Floats, i: int, vector: Floats) -> Lanes:
-    return (
-        load(vertices, 0, i) * vector[0]
-        + load(vertices, 1, i) * vector[1]
-        + load(vertices, 2, i) * vector[2]
-    )
-
-
 @EntryPoint
 def odf_batch(ledger: Integers, bundles: Floats, vertices: Floats, out: Floats) -> None:
     """Write each voxel's ODF at the (3, padded) `vertices` to a row of `out`.
@@ -53,9 +45,10 @@ def odf_batch(ledger: Integers, bundles: Floats, vertices: Floats, out: Floats) 
             wide, narrow = _widths(fascicles, count, j)
             height = fascicles[j, at.FRACTION] / (4.0 * math.pi * wide * narrow)
             by_wide, by_narrow = 0.5 / (wide * wide), 0.5 / (narrow * narrow)
-            axis, fan_axis = fascicles[j, at.AXIS :], fascicles[j, at.FAN_AXIS :]
+            both = fascicles[j, at.AXIS :]
+            axis, fan_axis = (both[0], both[1], both[2]), (both[3], both[4], both[5])
             for i in range(0, out.shape[1], WIDTH):
-                c, u = _project(vertices, i, axis), _project(vertices, i, fan_axis)
+                c, u = project(vertices, i, axis), project(vertices, i, fan_axis)
                 exponent = by_wide * u * u + by_narrow * (1.0 - c * c - u * u)
                 lobe = height * sqrt(c * c) * exp_negative(exponent)
                 store(out, v, i, load(out, v, i) + lobe)

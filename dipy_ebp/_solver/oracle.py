@@ -13,11 +13,11 @@ _LEAST_OFFSET = 0.2  # radians
 
 
 @compiled
-def screen(atoms: Floats, signals: Floats) -> tuple[int, float]:
-    """Return the atom most correlated with the residual, and that correlation."""
+def screen(atoms: Floats, signals: Floats, row: int) -> tuple[int, float]:
+    """Return the atom most correlated with a residual, and that correlation."""
     best, highest = 0, -math.inf
     for j in range(atoms.shape[0]):
-        correlation = dot(atoms, j, signals, at.RESIDUAL)
+        correlation = dot(atoms, j, signals, row)
         if correlation > highest:
             best, highest = j, correlation
     return best, highest
@@ -45,7 +45,7 @@ def _widest_fan(mixture: Mixture, count: int) -> int:
 
 @compiled
 def split(problem: Problem, mixture: Mixture, count: int) -> None:
-    """Replace the most fanned kernel by two typical ones, one on either side of it.
+    """Replace the most fanned kernel by two round ones, one on either side of it.
 
     A kernel that covers a narrow crossing leaves a residual that matches neither
     fascicle, so the screen alone would miss them.
@@ -55,8 +55,10 @@ def split(problem: Problem, mixture: Mixture, count: int) -> None:
     size, along_u, along_v = fan(values, k)
     offset = max(2.0 * math.sqrt(size * values[row + at.SPREAD]), _LEAST_OFFSET)
     values[row + at.WEIGHT] *= 0.5
-    for p in range(row + at.EXCESS, row + at.PER_KERNEL):
-        values[p] = problem.prior[at.MEAN, p]
+    narrow = abs(values[row + at.SPREAD] - size)
+    values[row + at.SPREAD] = max(narrow, 0.5 * problem.prior[at.MEAN, row + at.SPREAD])
+    for p in range(row + at.FAN_PLUS, row + at.PER_KERNEL):
+        values[p] = 0.0
     copy_kernel(mixture, k, mixture, count)
     tilt(mixture.frames, k, offset * along_u, offset * along_v)
     tilt(mixture.frames, count, -offset * along_u, -offset * along_v)

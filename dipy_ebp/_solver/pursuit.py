@@ -87,8 +87,7 @@ def pursue(problem: Problem, work: Workspace) -> tuple[int, float]:
     for _ in range(2 * problem.max_kernels):
         if not growing or count == problem.max_kernels or squares < _EXACT:
             break
-        misfit(problem, work, best, count)
-        atom, correlation = screen(problem.atoms, work.signals)
+        atom, correlation = screen(problem.atoms, work.signals, at.KEPT)
         sigma = noise[at.SIGMA]
         price = _price(problem, best.values, count, sigma)
         standing = cost + crowding_cost(best, count, noise) - _TOLERANCE

@@ -6,7 +6,7 @@ from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.geometry import copy_mixture, tilt
 from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.kernel import evaluate, first_parameter
-from dipy_ebp._solver.layout import Mixture, Problem, Workspace
+from dipy_ebp._solver.layout import Floats, Mixture, Problem, Workspace
 from dipy_ebp._solver.linalg import gram, solve
 from dipy_ebp._solver.noise import chi2_gain, residual_variance, update_residual
 from dipy_ebp._solver.prior import add_prior, crowding_cost, prior_cost
@@ -31,6 +31,12 @@ def misfit(problem: Problem, work: Workspace, mixture: Mixture, count: int) -> f
     """Evaluate a mixture and return its sum of squared residuals."""
     evaluate(problem.scheme, mixture, count, work.signals, work.jacobian)
     return update_residual(work.signals, work.noise, problem.n_b0, problem.rician)
+
+
+@compiled
+def _keep_residual(signals: Floats) -> None:
+    for i in range(0, signals.shape[1], WIDTH):
+        store(signals, at.KEPT, i, load(signals, at.RESIDUAL, i))
 
 
 @compiled
@@ -119,6 +125,7 @@ def refine(
             variance = residual_variance(squares, noise, count)
             noise[at.SIGMA] = math.sqrt(variance / noise[at.VARIANCE_SHARE])
             squares = update_residual(work.signals, noise, problem.n_b0, problem.rician)
+            _keep_residual(work.signals)
             _normal_equations(work, size)
             variance *= noise[at.INFLATION]
             add_prior(problem.prior, mixture.values, count, variance, work.normal)
@@ -138,6 +145,7 @@ def refine(
         moved = gain > 0.0
         if moved:
             copy_mixture(work.trial, mixture, count)
+            _keep_residual(work.signals)
             squares, cost = new_squares, new_cost
         light = _LIGHT_DAMPING * noise[at.SIGMA] ** 2
         if abs(gain) < (tolerance if damping < light else tolerance / 100):
