@@ -134,9 +134,9 @@ def plot_odf(fit: EBPFit, *, ax: Axes | None = None) -> Axes:
         style = "-" if degrees == 90 else ":"
         ax.add_patch(Circle((0, 0), radius, fill=False, ec="0.4", lw=0.7, ls=style))
         ax.text(0, 0.02 - radius, f"{degrees}°", ha="center", size="small", c="0.3")
-    for name, *place in zip("xyz", *_on_disc(view.T), strict=True):
-        ax.plot(*place, ".", color="0.3", markersize=3)
-        ax.annotate(name, place, (3, 3), textcoords="offset points", style="italic")
+    for name, u, v in zip("xyz", *_on_disc(view.T), strict=True):
+        ax.plot(u, v, ".", color="0.3", markersize=3)
+        ax.annotate(name, (u, v), (3, 3), textcoords="offset points", style="italic")
 
     used = fit.kernels.fractions > 0
     ax.scatter(

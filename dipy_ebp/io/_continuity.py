@@ -1,7 +1,7 @@
 """Noticing b-vectors whose axes are flipped or swapped.
 
 Such a table fits as well as the true one, but its fascicles do not run along their
-bundles. The measure is close to Schilling and others' fibre coherence index (2019).
+bundles, so streamlines break off sooner. MRtrix3's dwigradcheck uses the same sign.
 """
 
 import itertools
@@ -15,18 +15,19 @@ from dipy_ebp._fit import EBPFit
 from dipy_ebp._solver.layout import Floats
 from dipy_ebp.io._frames import file_to_array, fsl_negates_x
 
-_MAX_SAMPLE, _LEAST_SAMPLE = 5000, 50
-_STEPS = (-4, -3, -2, 2, 3, 4)  # in voxels; a step of 1 is mostly rounding
-_SAME_BUNDLE = np.radians(15)
-_LEAST_GAIN = 0.08  # relative to the continuity as it is
-_LEAST_Z = 5.0
+_MAX_SEEDS, _LEAST_SEEDS = 2000, 50
+_LEAST_BREAKS = 50  # with fewer, there is nothing to mend
+_MAX_STEPS = 15  # each way, of one voxel
+_LEAST_COSINE = np.cos(np.radians(30))  # of the turn in one step
+_LEAST_SHARE = 0.5  # of its voxel's largest fascicle, for a fascicle to be followed
+_LEAST_GAIN, _LEAST_Z = 0.1, 5.0
 
 
 class Change(NamedTuple):
-    """A reordering of a gradient file's axes, and how much continuity it adds."""
+    """A reordering of a gradient file's axes, and what it does to streamlines."""
 
     matrix: Floats
-    gain: float
+    gain: float  # the share of breaks that it removes
     z_score: float
 
 
@@ -34,17 +35,14 @@ def check_axes(
     voxels: EBPFit, mask: np.ndarray, affine: Floats, frame: str
 ) -> str | None:
     """Return advice if other axes would make the fascicles clearly more continuous."""
-    clear = [
-        change
-        for change in score_changes(voxels, mask, affine, frame)
-        if change.gain > _LEAST_GAIN and change.z_score > _LEAST_Z
-    ]
+    changes = _score_changes(voxels, mask, affine, frame)
+    clear = [c for c in changes if c.gain > _LEAST_GAIN and c.z_score > _LEAST_Z]
     if not clear:
         return None
     best = max(clear, key=lambda change: change.gain)
     advice = (
-        f"The fascicles would be {best.gain:.0%} more continuous with the b-vectors' "
-        f"{describe(best.matrix)}. Directions and tracks are probably wrong."
+        f"Streamlines would break off {best.gain:.0%} less often with the b-vectors' "
+        f"{describe(best.matrix)}. The fascicles' directions are probably wrong."
     )
     negates_x = np.array_equal(best.matrix, np.diag([-1, 1, 1]))
     if negates_x and frame != "scanner" and fsl_negates_x(affine):
@@ -67,43 +65,78 @@ def describe(matrix: Floats) -> str:
     return f"{' and then '.join(words)}: (x, y, z) -> ({result})"
 
 
-def score_changes(
+class _Breaks(NamedTuple):
+    log_rates: Floats
+    parts: Floats  # how much each seed moves them
+    total: int
+
+
+class _Tracker:
+    """Short streamlines from a fixed sample of voxels, within the mask's bounds."""
+
+    def __init__(self, voxels: EBPFit, mask: np.ndarray, affine: Floats) -> None:
+        sizes = voxels.fractions[:, 0]
+        followed = voxels.fractions >= _LEAST_SHARE * sizes[:, None]
+        # The last row, of zeros, stands for every voxel outside the mask.
+        self._peaks = np.zeros((len(sizes) + 1, *voxels.peak_dirs.shape[1:]))
+        self._peaks[:-1][followed] = voxels.peak_dirs[followed]
+        inside = np.argwhere(mask)
+        inside -= inside.min(axis=0)
+        self._rows = np.full(inside.max(axis=0) + 1, -1, dtype=np.int32)
+        self._rows[tuple(inside.T)] = np.arange(len(sizes))
+        strong = np.flatnonzero(sizes >= np.median(sizes[sizes > 0]))
+        self._seeds = np.random.default_rng(0).permutation(strong)[:_MAX_SEEDS]
+        self._starts = inside[self._seeds].astype(float)
+        self._spacing = voxel_sizes(affine)
+
+    def track(self, matrix: Floats) -> _Breaks:
+        """Count how often streamlines break, with the fascicles turned by `matrix`.
+
+        Leaving the mask is telling if it outlines bundles, and noise if it is a patch,
+        so there are two rates: without such exits, and with them. Leaving its bounds
+        is never a break, or a slab would favour fascicles in its plane.
+        """
+        first = self._peaks[self._seeds, 0]
+        headings, places = np.vstack([first, -first]), np.tile(self._starts, (2, 1))
+        seeds = np.tile(np.arange(len(first)), 2)
+        steps, breaks = np.zeros((2, 2, len(first)))
+        stride = matrix.T * self._spacing.mean() / self._spacing
+        for _ in range(_MAX_STEPS):
+            # All fascicles turn alike, so only the steps need to be turned.
+            places = places + headings @ stride
+            cells = np.rint(places).astype(int)
+            within = ((cells >= 0) & (cells < self._rows.shape)).all(axis=1)
+            rows = self._rows[tuple((cells * within[:, None]).T)]
+            cosines = np.einsum("sfi,si->sf", self._peaks[rows], headings)
+            nearest = np.abs(cosines).argmax(axis=1)
+            cosine = cosines[np.arange(len(rows)), nearest]
+            going = within & (np.abs(cosine) > _LEAST_COSINE)
+            for rate, counted in enumerate((within & (rows >= 0), within)):
+                np.add.at(steps[rate], seeds, counted)
+                np.add.at(breaks[rate], seeds, counted & ~going)
+            headings = (self._peaks[rows, nearest] * np.sign(cosine)[:, None])[going]
+            places, seeds = places[going], seeds[going]
+        n_steps = steps.sum(axis=1) + 1
+        n_breaks = breaks.sum(axis=1) + 1
+        parts = breaks.T / n_breaks - steps.T / n_steps
+        return _Breaks(np.log(n_breaks / n_steps), parts, int(breaks[1].sum()))
+
+
+def _score_changes(
     voxels: EBPFit, mask: np.ndarray, affine: Floats, frame: str
 ) -> Iterator[Change]:
-    """Compare each change with the table as it is, on the voxels that can tell."""
-    sizes = voxels.fractions[:, 0]
-    if np.count_nonzero(sizes) < _LEAST_SAMPLE or sorted(mask.shape)[1] == 1:
+    is_list = sorted(mask.shape)[1] == 1
+    if is_list or np.count_nonzero(voxels.n_fascicles) < 2 * _LEAST_SEEDS:
         return
-    strong = np.flatnonzero(sizes >= np.median(sizes[sizes > 0]))
-    sample = np.random.default_rng(0).permutation(strong)[:_MAX_SAMPLE]
-    rows = np.full(mask.shape, -1, dtype=np.int32)
-    rows[mask] = np.arange(len(sizes))
-    rows = np.pad(rows, 1, constant_values=-1)
-    starts = np.argwhere(mask)[sample] + 1
-    directions = voxels.peak_dirs[sample, 0]
-    spacing = voxel_sizes(affine)
-
-    def continuity(matrix: Floats) -> np.ma.MaskedArray:
-        # A change turns all fascicles alike: angles between them stay as they are,
-        # and only the neighbours that each one points at differ.
-        strides = directions @ matrix.T / spacing
-        strides /= np.linalg.norm(strides, axis=1, keepdims=True)
-        ends = np.rint(starts + np.multiply.outer(_STEPS, strides)).astype(int)
-        met = rows[tuple(np.clip(ends, 0, np.array(rows.shape) - 1).T)]
-        cosines = np.einsum("vsfi,vi->vsf", voxels.peak_dirs[met], directions)
-        alike = np.exp((cosines**2 - 1) / (2 * np.sin(_SAME_BUNDLE) ** 2))
-        agreement = (alike * voxels.fractions[met]).sum(axis=-1)
-        # Leaving the mask is no evidence: it may be a thin slab across the bundles.
-        return np.ma.masked_array(agreement, met < 0).mean(axis=1)
-
-    to_array = file_to_array(frame, affine)
-    as_it_is = continuity(np.eye(3))
+    tracker, to_array = _Tracker(voxels, mask, affine), file_to_array(frame, affine)
+    old = tracker.track(np.eye(3))
+    if old.total < _LEAST_BREAKS:
+        return
     for matrix in _changes():
-        gains = continuity(to_array @ matrix @ to_array.T) - as_it_is
-        if gains.count() >= _LEAST_SAMPLE and gains.std() > 0:
-            error = gains.std() / np.sqrt(gains.count())
-            baseline = as_it_is[~np.ma.getmaskarray(gains)].mean()
-            yield Change(matrix, gains.mean() / baseline, gains.mean() / error)
+        new = tracker.track(to_array @ matrix @ to_array.T)
+        drop = np.mean(old.log_rates - new.log_rates)
+        error = float(np.linalg.norm(np.mean(old.parts - new.parts, axis=1)))
+        yield Change(matrix, 1 - np.exp(-drop), drop / max(error, 1e-9))
 
 
 def _changes() -> Iterator[Floats]:

@@ -161,7 +161,7 @@ def _check_mrtrix_table(path: Path, values: Floats, bvec_frame: str) -> None:
 def _unit_vectors(gradients: Gradients, weighted: np.ndarray) -> Floats:
     """Return the vectors at unit length, or zero where there is no direction."""
     bvals, path = gradients.bvals, gradients.bvecs_path
-    finite = np.isfinite(gradients.bvecs).all(axis=1)
+    finite = np.asarray(np.isfinite(gradients.bvecs).all(axis=1))
     if (weighted & ~finite).any():
         at = np.argmax(weighted & ~finite)
         raise ValueError(

@@ -57,10 +57,10 @@ class Image:
             for index, volume in enumerate(volumes):
                 data[..., index] = volume
             return data
-        where, start = np.nonzero(inside), 0
-        rows = (volume[where] for volume in volumes)
+        (i, j, k), start = np.nonzero(inside), 0
+        rows = (volume[i, j, k] for volume in volumes)
         while block := list(itertools.islice(rows, _VOLUMES_AT_ONCE)):
-            data[(*where, slice(start, start + len(block)))] = np.array(block).T
+            data[i, j, k, start : start + len(block)] = np.array(block).T
             start += len(block)
         return data
 
@@ -127,6 +127,7 @@ class Image:
         # nibabel would hold a compressed image twice, and a scaled one as doubles.
         proxy = self._proxy
         step = math.prod(self.grid) * proxy.dtype.itemsize
+        file: Any
         with self._naming_damage(), ImageOpener(proxy.file_like) as file:
             for index in range(self.n_volumes):
                 offset = proxy.offset + index * step

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dipy.io.peaks import save_pam
 
 from dipy_ebp._engines import find_engine
 from dipy_ebp._fit import EBPFit
@@ -25,6 +24,7 @@ from dipy_ebp.io._frames import describe_frame
 from dipy_ebp.io._images import Image
 from dipy_ebp.io._maps import MAPS, write_maps
 from dipy_ebp.io._mrtrix import MRTRIX_FILES, write_mrtrix
+from dipy_ebp.io._pam5 import write_pam
 from dipy_ebp.io._record import describe_fit, summarise, write_record
 from dipy_ebp.io._scan import Source, check_reading_options, open_scan
 from dipy_ebp.io._sheet import choose_example, write_sheet
@@ -167,7 +167,7 @@ def _write_results(
     for name in _PAM, _OFF_GRID_PAM:
         if name in drafts:
             off_grid, affine = name == _OFF_GRID_PAM, source.image.affine
-            save_pam(drafts[name], fit[...].to_pam(affine=affine, off_grid=off_grid))
+            write_pam(drafts[name], fit[...].to_pam(affine=affine, off_grid=off_grid))
     voxels = fit[source.mask]
     write_maps(drafts, voxels, source)
     if settings.mrtrix:

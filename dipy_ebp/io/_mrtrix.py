@@ -44,7 +44,7 @@ def write_mrtrix(paths: dict[str, Path], voxels: EBPFit, source: Source) -> None
         nib.Nifti2Image(rows, np.eye(4)).to_filename(paths[name])
 
 
-def _change_of_basis(sh_order_max: int, rotation: Floats) -> Floats:
+def _change_of_basis(sh_order_max: int, rotation: Floats) -> np.ndarray:
     """Return the matrix from DIPY's SH in array axes to MRtrix3's in the scanner frame.
 
     A rotation keeps each order to itself, so the least-squares solution is exact.

@@ -21,7 +21,7 @@ _MARKS = (  # UTF-32's mark begins with UTF-16's
 )
 # A typographic minus, DOS's end of file, and marks that cannot be seen.
 _CLEAN = str.maketrans("\u2212\u2013", "--", "\x1a\ufeff\u200b")
-_COMMENT = re.compile(r"#|%|//")
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|%|//")  # but not a spreadsheet's #REF!
 _FIELD = re.compile(r"""[^\s;,"']+""")
 _FIELD_WITH_DECIMAL_COMMA = re.compile(r"""(?:[^\s;,"']|(?<=\d),(?=\d))+""")
 _SPACED_NUMBERS = re.compile(r"\d[ \t;]+[-+]?\d")
@@ -38,7 +38,8 @@ class Table(NamedTuple):
 
 def read_numbers(path: Path, *, max_count: int, limit: str) -> Table:
     """Return a file's rectangle of numbers; `limit` explains `max_count`."""
-    lines, header, count = [], [], 0
+    lines: list[tuple[int, str]] = []
+    header, count = [], 0
     for number, line in enumerate(_read_text(path).splitlines(), start=1):
         line = _COMMENT.split(line, maxsplit=1)[0]
         fields = _FIELD.findall(line)

@@ -28,7 +28,7 @@ _LINE_LENGTH = 190
 class Example(NamedTuple):
     """The voxel that the sheet shows in detail."""
 
-    index: tuple[int, ...]
+    voxel: tuple[int, ...]
     path: SolutionPath
 
 
@@ -58,16 +58,19 @@ def write_sheet(
         warnings.filterwarnings("ignore", "Glyph .* missing")  # from a file's name
         figure = Figure(figsize=(15, 10.5), layout="constrained")
         figure.suptitle(_wrapped(notes), x=0.01, ha="left", parse_math=False)
-        top, bottom = figure.subfigures(2, 1, height_ratios=(3, 2))
+        rows = figure.add_gridspec(2, 1, height_ratios=(3, 2))
+        top, bottom = (figure.add_subfigure(rows[row]) for row in range(2))
         key = _draw_planes(top.subplots(1, 3), fit, source)
-        counts, residual, odf, errors = bottom.subplots(1, 4)
+        counts, residual, odf, errors = bottom.subplots(
+            1, 4, gridspec_kw={"wspace": 0.06}
+        )
         _draw_maps(counts, residual, fit[key], key, source)
         if example is None:
             odf.set_axis_off()
             errors.set_axis_off()
             odf.text(0.5, 0.5, "No voxel has a fascicle.", ha="center")
         else:
-            plot_odf(fit[example.index], ax=odf).set_title(f"Voxel {example.index}")
+            plot_odf(fit[example.voxel], ax=odf).set_title(f"Voxel {example.voxel}")
             plot_solution_path(example.path, ax=errors).set_title("Its solution path")
             errors.set_box_aspect(1)
         figure.savefig(path, dpi=160, format="png")
