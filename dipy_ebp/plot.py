@@ -74,7 +74,7 @@ def plot_fascicles(
 
     ax = _axes(ax)
     # The background stays dark, so that all colours stand out against it.
-    style = {"cmap": "gray", "vmin": low, "vmax": low + 2.2 * (high - low)}
+    style = {"cmap": "gray", "vmin": low, "vmax": low + 3 * (high - low)}
     in_plane = show_slice(ax, grey, key, None if affine is None else matrix, **style)
 
     present = plane.fractions > 0
@@ -85,10 +85,11 @@ def plot_fascicles(
     halves = 0.52 * lengths[:, None] * strides
     colours = np.abs(directions @ array_to_scanner(matrix).T)
     colours /= colours.max(axis=1, keepdims=True)
+    largest_last = np.argsort(lengths)
     points_per_voxel = ax.bbox.width * 72 / ax.figure.dpi / max(plane.shape)
     lines = LineCollection(
-        list(np.stack([centres - halves, centres + halves], axis=1)),
-        colors=0.15 + 0.85 * colours,
+        list(np.stack([centres - halves, centres + halves], axis=1)[largest_last]),
+        colors=0.15 + 0.85 * colours[largest_last],
         linewidths=np.clip(0.16 * points_per_voxel, 0.6, 2),
         capstyle="round",
     )
@@ -129,11 +130,13 @@ def plot_odf(fit: EBPFit, *, ax: Axes | None = None) -> Axes:
     filled = ax.contourf(x, y, density, levels=levels, cmap="Blues")
     bar = ax.inset_axes((1.03, 0.15, 0.04, 0.7))
     ax.figure.colorbar(filled, cax=bar, label="ODF (fraction per steradian)")
+    free = _emptiest_bearing(np.vstack([fascicles @ view.T, view.T]))
     for degrees in 30, 60, 90:
         radius = np.sqrt(1 - np.cos(np.radians(degrees)))
         style = "-" if degrees == 90 else ":"
         ax.add_patch(Circle((0, 0), radius, fill=False, ec="0.4", lw=0.7, ls=style))
-        ax.text(0, 0.02 - radius, f"{degrees}°", ha="center", size="small", c="0.3")
+        across, up = (radius - 0.08) * free
+        ax.text(across, up, f"{degrees}°", ha="center", va="center", size="small")
     for name, u, v in zip("xyz", *_on_disc(view.T), strict=True):
         ax.plot(u, v, ".", color="0.3", markersize=3)
         ax.annotate(name, (u, v), (3, 3), textcoords="offset points", style="italic")
@@ -212,6 +215,13 @@ def _view(directions: Floats) -> Floats:
     right = np.cross([0, 1, 0] if abs(centre[2]) > 0.7 else [0, 0, 1], centre)
     right /= np.linalg.norm(right)
     return np.array([right, np.cross(centre, right), centre])
+
+
+def _emptiest_bearing(directions: Floats) -> Floats:
+    """Return the way from the disc's centre along which labels hide least."""
+    turns = np.linspace(0, 2 * np.pi, 24, endpoint=False)
+    bearings = np.column_stack([np.sin(turns), -np.cos(turns)])
+    return bearings[(bearings @ np.array(_on_disc(directions))).max(axis=1).argmin()]
 
 
 def _on_disc(directions: Floats) -> tuple[Floats, Floats]:

@@ -1,6 +1,7 @@
 """The ``dipy_fit_ebp`` command, as a DIPY workflow."""
 
 import argparse
+import logging
 import os
 import signal
 import sys
@@ -157,6 +158,7 @@ def main() -> None:
     parser.add_argument("--log_file")
     log = parser.parse_known_args()[0]
     logger.setLevel(log.log_level or "INFO")
+    logging.getLogger("distributed").propagate = False  # Dask is talkative at INFO
     version = {
         "action": "version",
         "version": f"dipy_ebp {__version__}",

@@ -1,10 +1,11 @@
 """Exporting a fit in MRtrix3's basis, frame and file layouts."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 from dipy.core.sphere import Sphere, fibonacci_sphere
+from nibabel.affines import voxel_sizes
 
 from dipy_ebp._fit import EBPFit
 from dipy_ebp._odf import sh_basis
@@ -15,9 +16,12 @@ from dipy_ebp.io._scan import Source
 
 _FOD, _PEAKS = "mrtrix/fod.nii.gz", "mrtrix/peaks.nii.gz"
 _INDEX, _DIRECTIONS, _FRACTION = (
-    f"mrtrix/fixels/{name}.nii" for name in ("index", "directions", "fraction")
+    f"mrtrix/fixels/{name}.mif" for name in ("index", "directions", "fraction")
 )
 MRTRIX_FILES = (_FOD, _PEAKS, _INDEX, _DIRECTIONS, _FRACTION)
+
+_MIF_TYPES = {"<u4": "UInt32LE", "<f4": "Float32LE"}
+_MIF_HEADER_SIZE = 1024
 
 
 def write_mrtrix(paths: dict[str, Path], voxels: EBPFit, source: Source) -> None:
@@ -34,14 +38,38 @@ def write_mrtrix(paths: dict[str, Path], voxels: EBPFit, source: Source) -> None
 
     present = voxels.fractions > 0
     counts = present.sum(axis=1)
-    index = np.zeros((*source.mask.shape, 2), dtype=np.uint32)
+    index = np.zeros((*source.mask.shape, 2), dtype="<u4")
     offsets = np.where(counts, np.cumsum(counts) - counts, 0)
     index[source.mask] = np.column_stack([counts, offsets])
-    # NIfTI-1 allows only 32,767 fixels.
-    nib.Nifti2Image(index, source.image.affine).to_filename(paths[_INDEX])
+    _write_mif(paths[_INDEX], index, source.image.affine, f"nfixels: {counts.sum()}")
     for name, values in (_DIRECTIONS, directions), (_FRACTION, voxels.fractions):
-        rows = np.atleast_3d(values)[present][..., None].astype(np.float32)
-        nib.Nifti2Image(rows, np.eye(4)).to_filename(paths[name])
+        rows = np.atleast_3d(values)[present][..., None]
+        _write_mif(paths[name], rows.astype("<f4"), np.eye(4))
+
+
+def _write_mif(path: Path, values: np.ndarray, affine: Floats, *extra: str) -> None:
+    """Write an image in MRtrix3's own format, which nibabel lacks.
+
+    NIfTI-1 holds only 32,767 fixels, and MRtrix3 3.0 prints errors on reading NIfTI-2.
+    """
+
+    def row(numbers: Iterable[object]) -> str:
+        return ",".join(map(str, numbers))
+
+    spacing = voxel_sizes(affine)
+    lines = [
+        "mrtrix image",
+        f"dim: {row(values.shape)}",
+        f"vox: {row([*spacing, 1][: values.ndim])}",
+        f"layout: {row(f'+{axis}' for axis in range(values.ndim))}",
+        f"datatype: {_MIF_TYPES[values.dtype.str]}",
+        *(f"transform: {row(line)}" for line in affine[:3] / [*spacing, 1]),
+        *extra,
+        f"file: . {_MIF_HEADER_SIZE}",
+        "END\n",
+    ]
+    header = "\n".join(lines).encode().ljust(_MIF_HEADER_SIZE, b"\0")
+    path.write_bytes(header + values.tobytes(order="F"))
 
 
 def _change_of_basis(sh_order_max: int, rotation: Floats) -> np.ndarray:

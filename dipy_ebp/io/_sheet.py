@@ -11,12 +11,13 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from dipy_ebp._fit import EBPFit
 from dipy_ebp._model import EBPModel, SolutionPath
 from dipy_ebp._status import Status
 from dipy_ebp.io._scan import Source
-from dipy_ebp.io._slices import Key, show_slice, slice_key
+from dipy_ebp.io._slices import TOWARDS, Key, show_slice, slice_key
 from dipy_ebp.plot import plot_fascicles, plot_odf, plot_solution_path
 
 _STYLE = {"font.size": 9, "axes.titlesize": 10, "axes.titlelocation": "left"}
@@ -56,13 +57,20 @@ def write_sheet(
     # A bare Figure needs no display, and leaves pyplot's backend alone.
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # from a file's name
-        figure = Figure(figsize=(15, 10.5), layout="constrained")
+        figure = Figure(figsize=(15, 10), layout="constrained")
         figure.suptitle(_wrapped(notes), x=0.01, ha="left", parse_math=False)
         rows = figure.add_gridspec(2, 1, height_ratios=(3, 2))
         top, bottom = (figure.add_subfigure(rows[row]) for row in range(2))
         key = _draw_planes(top.subplots(1, 3), fit, source)
+        top.legend(
+            [Line2D([], [], color=colour) for colour in 0.15 + 0.85 * np.eye(3)],
+            [words.replace(" → ", "–") for words in TOWARDS],
+            loc="outside lower center",
+            ncols=3,
+            frameon=False,
+        )
         counts, residual, odf, errors = bottom.subplots(
-            1, 4, gridspec_kw={"wspace": 0.06}
+            1, 4, gridspec_kw={"wspace": 0.1}
         )
         _draw_maps(counts, residual, fit[key], key, source)
         if example is None:
@@ -70,7 +78,9 @@ def write_sheet(
             errors.set_axis_off()
             odf.text(0.5, 0.5, "No voxel has a fascicle.", ha="center")
         else:
-            plot_odf(fit[example.voxel], ax=odf).set_title(f"Voxel {example.voxel}")
+            plot_odf(fit[example.voxel], ax=odf).set_title(
+                f"Voxel {example.voxel}, in array axes"
+            )
             plot_solution_path(example.path, ax=errors).set_title("Its solution path")
             errors.set_box_aspect(1)
         figure.savefig(path, dpi=160, format="png")
@@ -98,6 +108,7 @@ def _draw_planes(panels: Any, fit: EBPFit, source: Source) -> Key:
         ax.set_title(f"{name} fascicles over S0, {'ijk'[axis]} = {index}")
         keys.append(slice_key(fit.shape, axis, index))
         _zoom(ax, source, keys[-1])
+        ax.set_anchor("N")
     # Axial, unless the scan is a slab in another plane.
     areas = [source.mask[key].sum() for key in keys]
     return keys[0 if 2 * areas[0] >= max(areas) else int(np.argmax(areas))]

@@ -11,7 +11,7 @@ from dipy_ebp._solver.layout import Floats
 
 Key = tuple[int | slice, ...]
 
-_TOWARDS = ("left → right", "posterior → anterior", "inferior → superior")
+TOWARDS = ("left → right", "posterior → anterior", "inferior → superior")
 
 
 def slice_key(shape: tuple[int, ...], axis: int, index: int | None) -> Key:
@@ -44,7 +44,7 @@ def show_slice(
         **style,
     )
     for ruler, axis in zip((ax.xaxis, ax.yaxis), in_plane, strict=True):
-        towards = "" if affine is None else f" ({_TOWARDS[scanner_axes[axis]]})"
+        towards = "" if affine is None else f" ({TOWARDS[scanner_axes[axis]]})"
         ruler.set_label_text(f"Voxel {'ijk'[axis]}{towards}")
         ruler.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
         ruler.set_inverted(signs[axis] < 0)

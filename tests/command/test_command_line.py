@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -15,6 +16,7 @@ from numpy.testing import assert_allclose
 from phantom import RAS, SHAPE, SIGMA, brain_mask, read, write_scan
 
 from dipy_ebp import EBPFit, Prior, __version__
+from dipy_ebp.io._batch import plan_jobs
 from dipy_ebp.io._drafts import replacing_all
 from dipy_ebp.workflow import main
 
@@ -142,6 +144,24 @@ def test_scans_are_never_mixed_up(command, tmp_path):
 def test_bad_option_is_refused_before_reading(command, files, options, message):
     code, log = command(*files, *options.split())
     assert message in code and "\n" not in code and "Loading" not in log
+
+
+@pytest.mark.skipif(
+    os.name != "posix" or os.geteuid() == 0, reason="permissions do not bind this user"
+)
+def test_read_only_folder_is_found_before_reading(command, files, tmp_path):
+    (tmp_path / "locked").mkdir(mode=0o555)
+    code, log = command(*files, "--out_dir", "locked/out")
+    assert "Permission denied" in code and "Loading" not in log
+
+
+def test_mixed_names_keep_scans_in_one_folder_apart(tmp_path):
+    for name in "a.nii", "b.nii", "t.b", "m.nii.gz":
+        (tmp_path / name).touch()
+    names = {"dwi": "?.nii", "bvals": "t.b", "bvecs": "t.b", "mask": "m.nii.gz"}
+    patterns = {role: tmp_path / name for role, name in names.items()}
+    outputs = [job.output("x") for job in plan_jobs(patterns, "out", "absolute", True)]
+    assert outputs == [Path("out/a_t_t_m__x"), Path("out/b_t_t_m__x")]
 
 
 def test_failed_set_of_drafts_leaves_nothing_new(tmp_path):

@@ -32,7 +32,8 @@ class Export:
     def run(self, line):
         command = [*line.split(), "-quiet", "-force", "-nthreads", "0"]
         seeded = ["env", "MRTRIX_RNG_SEED=1", *command]
-        subprocess.run(seeded, cwd=self.folder, check=True)
+        done = subprocess.run(seeded, cwd=self.folder, capture_output=True, text=True)
+        assert done.returncode == 0 and "ERROR" not in done.stderr, done.stderr
 
     def read(self, name):
         """Return an image of MRtrix3's, in the scan's order of voxels."""
@@ -67,7 +68,7 @@ def test_sh2peaks_finds_the_fascicles_in_the_fod(export):
 
 
 def test_fixel2peaks_gives_the_peaks(export):
-    export.run("fixel2peaks mrtrix/fixels/fraction.nii -number 5 fixels.nii")
+    export.run("fixel2peaks mrtrix/fixels/fraction.mif -number 5 fixels.nii")
     found = export.read("fixels.nii")
     peaks = export.read("mrtrix/peaks.nii.gz")[:, : found.shape[1]]
     assert_allclose(found, peaks, atol=1e-6)
