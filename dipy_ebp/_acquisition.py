@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 from dipy.core.gradients import GradientTable
+from scipy.linalg import orth
 
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.layout import Floats, Integers
-from dipy_ebp._solver.simd import aligned_zeros
+from dipy_ebp._solver.simd import aligned
 
 _LEAST_B, _MOST_B = 50, 2e5  # a table's largest b-value lies between these, in s/mm²
 _SAME_AXIS_COSINE = np.cos(np.radians(1))
@@ -35,13 +36,17 @@ class Acquisition(NamedTuple):
             count += 1
         return count
 
+    def shell_basis(self) -> Floats:
+        """Return orthonormal columns that span the smooth functions of b."""
+        b = np.where(self.is_b0, 0, self.bvals / self.bvals.max())
+        powers = np.vander(np.sqrt(b), 4) * ~self.is_b0[:, None]
+        return orth(np.column_stack([powers, self.is_b0]), 2e-3)
+
     def scheme(self, unit: float, order: Integers | slice = slice(None)) -> Floats:
         """Return the solver's table of measurements, in the given order."""
         b = self.bvals[order] * unit
-        scheme = aligned_zeros(at.FIRST_ISOTROPIC + at.N_ISOTROPIC, len(b))
         decay = np.exp(-np.minimum(np.outer(at.ISOTROPIC_DIFFUSIVITIES, b), 100))
-        scheme[:, : len(b)] = np.vstack([self.bvecs[order].T, b, decay])
-        return scheme
+        return aligned(np.vstack([self.bvecs[order].T, b, decay]))
 
 
 def read_table(gtab: GradientTable) -> Acquisition:

@@ -11,7 +11,7 @@ from dipy_ebp._results import concatenate, trimmed
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.batch import KNOWN_SIGMA_DOF, fit_batch
 from dipy_ebp._solver.layout import Floats, Results, Workspace
-from dipy_ebp._solver.simd import aligned_zeros
+from dipy_ebp._solver.simd import aligned
 
 _N_ATOMS = 100  # about 14 degrees apart; refinement does the rest
 _NO_POSTERIORS = np.zeros((0, 0, 0))
@@ -39,9 +39,15 @@ class RefinedFitter:
 
     samples_per_task = 40_000
 
-    def __init__(self, acquisition: Acquisition, prior: Prior, rician: bool) -> None:
+    def __init__(
+        self,
+        acquisition: Acquisition,
+        prior: Prior,
+        rician: bool,
+        max_kernels: int = at.MAX_FASCICLES,
+    ) -> None:
         # A kernel has eight parameters.
-        max_kernels = min((acquisition.count_directions() + 2) // 8, at.MAX_FASCICLES)
+        max_kernels = min((acquisition.count_directions() + 2) // 8, max_kernels)
         order = np.argsort(~acquisition.is_b0, kind="stable")
         scheme = acquisition.scheme(diffusivity_unit(prior), order)
         table = prior_table(prior, max_kernels)
@@ -55,9 +61,12 @@ class RefinedFitter:
             n_b0=int(acquisition.is_b0.sum()),
             atoms=_atoms(scheme[:, : len(order)], typical, axes),
             atom_axes=axes,
+            shell_basis=aligned(acquisition.shell_basis()[order].T),
             prior=table,
             crossing_contrast=_crossing_contrast(scheme[:, : len(order)], typical),
             rician=rician,
+            anisotropy_threshold=prior.anisotropy_threshold,
+            crossing_threshold=prior.crossing_threshold,
             max_kernels=max_kernels,
             diffusivity_unit=diffusivity_unit(prior),
         )
@@ -116,10 +125,8 @@ def _atoms(scheme: Floats, typical: Floats, axes: Floats) -> Floats:
     kernels = _typical_kernels(scheme, typical, axes)
     isotropic = scheme[at.FIRST_ISOTROPIC :]
     kernels -= kernels @ np.linalg.pinv(isotropic, 1e-3) @ isotropic
-    atoms = aligned_zeros(*kernels.shape)
     lengths = np.linalg.norm(kernels, axis=1, keepdims=True)
-    atoms[:, : kernels.shape[1]] = kernels / np.maximum(lengths, 1e-100)
-    return atoms
+    return aligned(kernels / np.maximum(lengths, 1e-100))
 
 
 def _crossing_contrast(scheme: Floats, typical: Floats) -> float:

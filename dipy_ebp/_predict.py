@@ -20,6 +20,7 @@ def predict_signal(
     """Return the volume of expected signals, given each masked voxel's S0."""
     n_measurements, unit = len(acquisition.bvals), problem.diffusivity_unit
     scheme = acquisition.scheme(unit)
+    floored = ~acquisition.is_b0 & problem.rician
     most_kernels = int(results.ledger[:, at.N_KERNELS].max(initial=0))
     work = at.new_workspace(n_measurements, most_kernels)
     signal, positions = np.zeros((mask.size, n_measurements)), np.flatnonzero(mask)
@@ -27,6 +28,6 @@ def predict_signal(
         batch = slice(start, start + _BATCH)
         part = Results(results.voxels[batch], results.ledger[batch], results.bundles)
         out = np.empty((len(part.ledger), n_measurements))
-        predict_voxels(scheme, unit, problem.rician, work, part, out)
+        predict_voxels(scheme, unit, floored, work, part, out)
         signal[positions[batch]] = out * s0[batch, None]
     return signal.reshape(*mask.shape, n_measurements)

@@ -29,8 +29,7 @@ def _subset(count: int, most: int) -> Integers:
 def _bases(acquisition: Acquisition) -> tuple[Floats, Floats]:
     """Return orthonormal bases of isotropic and of tensor-like weighted signals."""
     weighted = ~acquisition.is_b0
-    b = acquisition.bvals[weighted] / acquisition.bvals.max()
-    isotropic = orth(np.vander(b, 4), 1e-2)
+    isotropic = orth(acquisition.shell_basis()[weighted], 1e-6)
     angular = quadratics(acquisition.bvecs[weighted])
     return isotropic, orth(angular - isotropic @ (isotropic.T @ angular), 1e-2)
 
@@ -59,8 +58,8 @@ def _anisotropy(
 
 def anisotropic_voxels(
     acquisition: Acquisition, data: np.ndarray, positions: Integers
-) -> Integers:
-    """Return which of `positions` make a bounded sample of clearly anisotropic voxels.
+) -> tuple[Integers, Floats]:
+    """Return a sample of clearly anisotropic `positions`, and their anisotropy.
 
     Anisotropy is measured in signal units, not as FA, so background, CSF and grey
     matter rank low, and a phantom's faint fibres still rank highest in their scan.
@@ -74,7 +73,8 @@ def anisotropic_voxels(
     ranking = np.sort(anisotropy[anisotropy > 0])[::-1]
     # No more than chance would give is no evidence of tissue.
     if len(ranking) <= 3 * _FALSE_ALARM * len(candidates):
-        return candidates[:0]
+        return candidates[:0], anisotropy[:0]
     reference = ranking[min(_REFERENCE_RANK, int(_REFERENCE_QUANTILE * len(ranking)))]
-    clear = candidates[anisotropy > _LEAST_SHARE * reference]
-    return clear[_subset(len(clear), _MAX_SAMPLE)]
+    clear = np.flatnonzero(anisotropy > _LEAST_SHARE * reference)
+    chosen = clear[_subset(len(clear), _MAX_SAMPLE)]
+    return candidates[chosen], anisotropy[chosen]

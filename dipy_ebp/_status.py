@@ -11,7 +11,7 @@ class Status(IntEnum):
     OUTSIDE_MASK = 1
     """Not fitted; all outputs are zero."""
     NO_SIGNAL = 2
-    """The mean of the finite b0 samples is not positive; all outputs are zero."""
+    """No positive b0, or without b0s no signal above the noise; outputs are zero."""
     MISSING_SAMPLES = 3
     """Some samples are NaN or infinite; fitted on the rest."""
     TOO_FEW_SAMPLES = 4

@@ -18,29 +18,35 @@ _ENOUGH_FOR_SIGMA = 16  # measurements
 
 
 @compiled
-def _scatter(problem: Problem, signals: Floats) -> float:
-    """Return the standard deviation of the weighted samples, a ceiling on the noise."""
+def _weighted_moments(problem: Problem, signals: Floats) -> tuple[float, float]:
+    """Return the mean and the mean square of the weighted samples."""
     count = first = second = 0.0
     for i in range(problem.n_b0, len(problem.order)):
         count += signals[at.USED, i]
         first += signals[at.MEASURED, i]
         second += signals[at.MEASURED, i] ** 2
-    return math.sqrt(max(second - first * first / count, 0.0) / count)
+    return first / count, second / count
 
 
 @compiled
 def _believe(problem: Problem, work: Workspace, sigma: float, dof: float) -> None:
     """Set the belief about the noise that the fit starts from."""
     noise = work.noise
-    # A learned level that this voxel rules out came from data on another scale.
-    if dof < KNOWN_SIGMA_DOF and sigma > 3.0 * _scatter(problem, work.signals):
+    mean, power = _weighted_moments(problem, work.signals)
+    # A learned level far above the voxel's whole scatter came from another scan.
+    if dof < KNOWN_SIGMA_DOF and sigma * sigma > 9.0 * (power - mean * mean):
         sigma = 0.0
     if sigma == 0.0:
         # A small table cannot measure its own noise, and leans on a usual level.
         lacking = _ENOUGH_FOR_SIGMA - noise[at.N_USED]
         sigma, dof = (_USUAL_SIGMA, lacking) if lacking > 0 else (0.0, 1.0)
-    noise[at.SIGMA] = noise[at.BELIEVED_SIGMA] = max(sigma, _LEAST_SIGMA)
+    sigma = max(sigma, _LEAST_SIGMA)
+    noise[at.SIGMA] = noise[at.BELIEVED_SIGMA] = sigma
     noise[at.BELIEF_DOF] = dof
+    # Rician noise alone has a power of 2 sigma**2. Without this ceiling, a floor above
+    # the signal would enlarge the residual, and so itself, without end.
+    ceiling = max(math.sqrt(power / 2), sigma)
+    noise[at.MOST_SIGMA] = ceiling if problem.rician else math.inf
 
 
 @compiled

@@ -40,7 +40,8 @@ MEASURED, USED, CLEAN, RESIDUAL, ERROR, KEPT, SLOPE, TARGET = range(8)
 # Entries of Workspace.noise. SIGMA is the present estimate. The belief held before the
 # fit is BELIEVED_SIGMA, worth BELIEF_DOF measurements. The mean variance of a sample
 # is VARIANCE_SHARE * SIGMA**2; that of the samples that matter is INFLATION times it.
-SIGMA, BELIEVED_SIGMA, BELIEF_DOF, N_USED, VARIANCE_SHARE, INFLATION = range(6)
+SIGMA, MOST_SIGMA, BELIEVED_SIGMA, BELIEF_DOF = range(4)
+N_USED, VARIANCE_SHARE, INFLATION = range(4, 7)
 
 # Columns of Results.bundles. AXIS and FAN_AXIS take three each. WIDE and NARROW are
 # the root mean square sines of the dispersion, along and across FAN_AXIS.
@@ -64,8 +65,11 @@ class Problem(NamedTuple):
     n_b0: int
     atoms: Floats  # the kernels that the oracle screens
     atom_axes: Floats  # for the published algorithm, followed by two diffusivities
+    shell_basis: Floats  # orthonormal functions of b
     prior: Floats
     crossing_contrast: float  # how well this table tells one crossing from another
+    anisotropy_threshold: float
+    crossing_threshold: float
     rician: bool
     max_kernels: int
     diffusivity_unit: float  # mm^2/s
@@ -93,6 +97,7 @@ class Workspace(NamedTuple):
     best: Mixture
     candidate: Mixture
     trial: Mixture
+    isotropic: Mixture
 
 
 class Results(NamedTuple):
@@ -132,6 +137,7 @@ def new_workspace(n_measurements: int, max_kernels: int) -> Workspace:
         best=mixture(),
         candidate=mixture(),
         trial=mixture(),
+        isotropic=mixture(),
     )
 
 

@@ -43,10 +43,12 @@ def update_residual(signals: Floats, noise: Floats, n_b0: int, rician: bool) -> 
         weighted_shares += used * slope * slope * share
 
     # Pulsation and drift scatter the b0s more than thermal noise does, and no kernel
-    # explains that scatter. Only their mean counts, as one measurement.
+    # explains that scatter. Only their mean counts, as one measurement. It gets no
+    # floor, so that S0 stays positive in voxels of pure noise.
     b0_sum, b0_count = 0.0, 0.0
     for i in range(n_b0):
-        b0_sum += signals[at.RESIDUAL, i]
+        signals[at.SLOPE, i] = signals[at.USED, i]
+        b0_sum += signals[at.USED, i] * (signals[at.MEASURED, i] - signals[at.CLEAN, i])
         b0_count += signals[at.USED, i]
     for i in range(n_b0):
         signals[at.RESIDUAL, i] = signals[at.USED, i] * b0_sum / b0_count

@@ -1,5 +1,7 @@
 """The signal of finished fits."""
 
+import numpy as np
+
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.jit import EntryPoint
 from dipy_ebp._solver.kernel import evaluate, first_parameter
@@ -12,12 +14,15 @@ from dipy_ebp._solver.simd import WIDTH, load, store
 def predict_voxels(
     scheme: Floats,
     unit: float,
-    rician: bool,
+    floored: np.ndarray,
     work: Workspace,
     results: Results,
     out: Floats,
 ) -> None:
-    """Write each voxel's expected signal, over its S0, to a row of `out`."""
+    """Write each voxel's expected signal, over its S0, to a row of `out`.
+
+    `floored` says which measurements have a noise floor.
+    """
     values, frames = work.best
     voxels, ledger, bundles = results
     for v in range(len(voxels)):
@@ -42,10 +47,9 @@ def predict_voxels(
         evaluate(
             scheme, work.best, ledger[v, at.N_KERNELS], work.signals, work.jacobian
         )
-        if rician and voxels[v, at.S0] > 0.0:
-            sigma = voxels[v, at.NOISE] / voxels[v, at.S0]
-            for i in range(0, scheme.shape[1], WIDTH):
-                mean = rician_mean(load(work.signals, at.CLEAN, i), sigma)[0]
-                store(work.signals, at.CLEAN, i, mean)
+        sigma = voxels[v, at.NOISE] / voxels[v, at.S0] if voxels[v, at.S0] else 0.0
+        for i in range(0, scheme.shape[1], WIDTH):
+            mean = rician_mean(load(work.signals, at.CLEAN, i), sigma)[0]
+            store(work.signals, at.MEASURED, i, mean)
         for i in range(out.shape[1]):
-            out[v, i] = work.signals[at.CLEAN, i]
+            out[v, i] = work.signals[at.MEASURED if floored[i] else at.CLEAN, i]

@@ -6,18 +6,16 @@ from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.geometry import copy_kernel, copy_mixture
 from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.kernel import first_parameter
-from dipy_ebp._solver.layout import Floats, Mixture, Problem, Workspace
+from dipy_ebp._solver.layout import Mixture, Problem, Workspace
 from dipy_ebp._solver.nnls import nnls
 from dipy_ebp._solver.noise import chi2_gain
 from dipy_ebp._solver.oracle import append_atom, screen, split
-from dipy_ebp._solver.prior import crowding_cost, total_weight
+from dipy_ebp._solver.prior import crowding_cost
 from dipy_ebp._solver.refine import misfit, refine
+from dipy_ebp._solver.selection import angular_squares, is_anisotropic, price
 from dipy_ebp._solver.simd import WIDTH, dot, load, store
 
-# In chi-squared units, as are all gains and costs.
-_FIRST_KERNEL_PRICE = 15.0  # noise alone offers this much in under 1 voxel of 100
-_TOLERANCE, _FINAL_TOLERANCE = 0.2, 0.02
-
+_TOLERANCE, _FINAL_TOLERANCE = 0.2, 0.02  # in chi-squared units
 _DAMPING, _FINAL_DAMPING = 0.02, 1e-3
 _CLEAR_CORRELATION = 3.0  # in sigmas
 _EXACT = 1e-10  # a sum of squares that leaves nothing to explain
@@ -62,62 +60,71 @@ def _refit_weights(
 
 
 @compiled
-def _price(problem: Problem, values: Floats, count: int, sigma: float) -> float:
-    """Return what one more kernel must gain to be kept.
+def _add_kernel(
+    problem: Problem, work: Workspace, count: int, squares: float, cost: float
+) -> tuple[bool, int, float, float]:
+    """Try to better ``work.best``, whose residual is the kept one, by one more kernel.
 
-    As in the Bayesian information criterion, the price grows with the logarithm of the
-    information: data that can resolve crossings need not settle for weak evidence.
+    Returns whether that succeeded, and the kernel count, sum of squares and cost of
+    whatever is then the best.
     """
-    if count == 0:
-        return _FIRST_KERNEL_PRICE
-    resolution = problem.crossing_contrast * total_weight(values, count) / sigma
-    return 1.8 * math.log1p(min(resolution * resolution, 1000.0)) + 2.0 * count - 1.0
+    best, candidate, noise = work.best, work.candidate, work.noise
+    atom, correlation = screen(problem.atoms, work.signals, at.KEPT)
+    angular, sigma = angular_squares(problem, work.signals), noise[at.SIGMA]
+    charge = price(problem, best.values, count, sigma)
+    standing = cost + crowding_cost(best, count, noise) - _TOLERANCE
+
+    # There are two ways to grow. The likelier is tried first.
+    split_first = count > 0 and correlation < _CLEAR_CORRELATION * sigma
+    for attempt in range(2 if count else 1):
+        copy_mixture(best, candidate, count)
+        grown = count + 1
+        if split_first == (attempt == 0):
+            split(problem, candidate, count)
+        else:
+            append_atom(problem, candidate, count, atom)
+            if count == 0:
+                # So far all anisotropy has passed for noise, and raised the floor.
+                noise[at.SIGMA] = 0.0
+            grown = _refit_weights(problem, work, candidate, grown)
+        allowance = standing - charge * (grown - count)
+        new_squares, new_cost = refine(
+            problem, work, candidate, grown, _DAMPING, _TOLERANCE, (squares, allowance)
+        )
+        gain = min(
+            chi2_gain(squares, new_squares, noise, grown),
+            chi2_gain(angular, angular_squares(problem, work.signals), noise, grown),
+        )
+        if new_cost + crowding_cost(candidate, grown, noise) - gain < allowance:
+            copy_mixture(candidate, best, grown)
+            return True, grown, new_squares, new_cost
+        noise[at.SIGMA] = sigma
+    return False, count, squares, cost
 
 
 @compiled
 def pursue(problem: Problem, work: Workspace) -> tuple[int, float]:
     """Fit ``work.best`` to the signal; return its kernel count and sum of squares."""
-    best, candidate, noise = work.best, work.candidate, work.noise
+    best, noise = work.best, work.noise
     for p in range(at.N_SHARED):
         best.values[p] = problem.prior[at.MEAN, p]
     count = _refit_weights(problem, work, best, 0)
     squares, cost = refine(problem, work, best, count, _DAMPING, _TOLERANCE, _NO_RIVAL)
+    copy_mixture(best, work.isotropic, count)
+    isotropic = angular_squares(problem, work.signals), noise[at.SIGMA]
 
-    growing = True
     for _ in range(2 * problem.max_kernels):
-        if not growing or count == problem.max_kernels or squares < _EXACT:
+        if count == problem.max_kernels or squares < _EXACT:
             break
-        atom, correlation = screen(problem.atoms, work.signals, at.KEPT)
-        sigma = noise[at.SIGMA]
-        price = _price(problem, best.values, count, sigma)
-        standing = cost + crowding_cost(best, count, noise) - _TOLERANCE
-
-        # There are two ways to grow. The likelier is tried first.
-        split_first = count > 0 and correlation < _CLEAR_CORRELATION * sigma
-        for attempt in range(2 if count else 1):
-            copy_mixture(best, candidate, count)
-            grown = count + 1
-            if split_first == (attempt == 0):
-                split(problem, candidate, count)
-            else:
-                append_atom(problem, candidate, count, atom)
-                if count == 0:
-                    # So far all anisotropy has passed for noise, and raised the floor.
-                    noise[at.SIGMA] = 0.0
-                grown = _refit_weights(problem, work, candidate, grown)
-            rival = squares, standing - price * (grown - count)
-            new_squares, new_cost = refine(
-                problem, work, candidate, grown, _DAMPING, _TOLERANCE, rival
-            )
-            gain = chi2_gain(squares, new_squares, noise, grown) + rival[1] - new_cost
-            growing = gain > crowding_cost(candidate, grown, noise)
-            if growing:
-                copy_mixture(candidate, best, grown)
-                count, squares, cost = grown, new_squares, new_cost
-                break
-            noise[at.SIGMA] = sigma
+        grew, count, squares, cost = _add_kernel(problem, work, count, squares, cost)
+        if not grew:
+            break
 
     squares, _ = refine(
         problem, work, best, count, _FINAL_DAMPING, _FINAL_TOLERANCE, _NO_RIVAL
     )
+    if count and not is_anisotropic(problem, work, count, *isotropic):
+        copy_mixture(work.isotropic, best, 0)
+        count, noise[at.SIGMA] = 0, isotropic[1]
+        squares = misfit(problem, work, best, count)
     return count, squares

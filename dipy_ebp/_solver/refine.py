@@ -123,7 +123,8 @@ def refine(
     for _ in range(_MAX_STEPS):
         if moved:
             variance = residual_variance(squares, noise, count)
-            noise[at.SIGMA] = math.sqrt(variance / noise[at.VARIANCE_SHARE])
+            sigma = math.sqrt(variance / noise[at.VARIANCE_SHARE])
+            noise[at.SIGMA] = min(sigma, noise[at.MOST_SIGMA])
             squares = update_residual(work.signals, noise, problem.n_b0, problem.rician)
             _keep_residual(work.signals)
             _normal_equations(work, size)

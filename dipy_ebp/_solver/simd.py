@@ -59,6 +59,13 @@ def aligned_zeros(rows: int, length: int) -> NDArray[np.float64]:
     return buffer[start : start + size].reshape(rows, padded(length))
 
 
+def aligned(table: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return a copy of a table, with its rows padded and aligned."""
+    copy = aligned_zeros(*table.shape)
+    copy[:, : table.shape[1]] = table
+    return copy
+
+
 def _shuffle(builder: Any, vector: Any, order: list[int], second: Any = None) -> Any:
     mask = ir.Constant(ir.VectorType(_INDEX, len(order)), order)
     return builder.shuffle_vector(vector, second or vector, mask)

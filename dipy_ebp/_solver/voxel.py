@@ -61,8 +61,11 @@ def report(
     `s0` and `rmse` are in the workspace's units, which `scale` undoes.
     """
     voxels, ledger, bundles = results
-    if not (s0 > 0.0 and math.isfinite(s0 * scale + rmse)):
+    if not math.isfinite(s0 * scale + rmse):
         ledger[v, at.STATUS] = Status.FAILED.value
+        return first_row
+    if s0 == 0.0:
+        ledger[v, at.STATUS] = Status.NO_SIGNAL.value
         return first_row
     for j in range(at.N_ISOTROPIC):
         voxels[v, j] = work.best.values[j] / s0
