@@ -11,7 +11,6 @@ from dipy_ebp._solver import layout as at
 from dipy_ebp._solver import newton
 from dipy_ebp._solver.layout import Floats, Results
 from dipy_ebp._solver.published import (
-    MAX_ITERATIONS,
     N_FOLDS,
     UNUSED,
     VALIDATION,
@@ -27,15 +26,21 @@ _AXIAL_BOUNDS = (0.5, 2.0)
 _MAX_RADIAL = 0.5
 _N_GRID_DIRECTIONS = 100
 _N_DRAWS = 100
+_MAX_ITERATIONS = 100
 _SHELL_GAP = 1.1  # the least ratio of b-values that starts a new shell
 
 
 class PublishedFitter:
-    """Fits batches of voxels. It pickles, so that it can be sent to workers."""
+    """Fits batches of voxels. It pickles, so that it can be sent to workers.
+
+    With `max_iterations` at 0 it is the paper's baseline, NNLS on the grid.
+    """
 
     samples_per_task = 2_000
 
-    def __init__(self, acquisition: Acquisition) -> None:
+    def __init__(
+        self, acquisition: Acquisition, max_iterations: int = _MAX_ITERATIONS
+    ) -> None:
         self.held_out = _validation_half(acquisition)
         is_b0 = acquisition.is_b0
         # On one shell a radial diffusivity only rescales a weight, which would void
@@ -73,7 +78,8 @@ class PublishedFitter:
         roles = np.where(self.held_out, VALIDATION, UNUSED)
         train = ~is_b0 & ~self.held_out
         roles[train] = rng.permutation(train.sum()) % N_FOLDS
-        self.protocol = Protocol(roles[order], bounds, _random_tensors(bounds, rng))
+        draws = _random_tensors(bounds, max_iterations, rng)
+        self.protocol = Protocol(roles[order], bounds, draws)
 
     def __call__(self, data: Floats, sigmas: Floats | None = None) -> Results:
         """Fit the rows of `data`."""
@@ -81,8 +87,8 @@ class PublishedFitter:
 
     def path(self, data: Floats, sigmas: Floats | None) -> tuple[Results, int]:
         """Return one voxel's solution at each iteration, and the one kept."""
-        results, last = self._fit(data, True)[:2]
-        return select(results, np.arange(last + 1)), self._fit(data, False)[2]
+        results, last, selected = self._fit(data, True)
+        return select(results, np.arange(last + 1)), selected
 
     def _fit(self, data: Floats, whole_path: bool) -> tuple[Results, int, int]:
         n_columns = len(self.problem.order) + 1
@@ -93,7 +99,7 @@ class PublishedFitter:
             scores=np.zeros(_N_DRAWS),
         )
         work = at.new_workspace(n_columns, at.MAX_KERNELS)
-        slots = MAX_ITERATIONS + 1 if whole_path else len(data)
+        slots = len(self.protocol.draws) + 1 if whole_path else len(data)
         results = at.new_results(slots, 2 * at.MAX_KERNELS * slots)
         rows, last, selected = fit_published_batch(
             self.problem, self.protocol, work, scratch, data, whole_path, results
@@ -125,10 +131,12 @@ def _grid(bounds: Floats) -> Floats:
     return np.array([(*axis, axial, radial) for axis, axial, radial in cells])
 
 
-def _random_tensors(bounds: Floats, rng: np.random.Generator) -> Floats:
-    axes = rng.normal(size=(MAX_ITERATIONS, _N_DRAWS, 3))
+def _random_tensors(
+    bounds: Floats, n_iterations: int, rng: np.random.Generator
+) -> Floats:
+    axes = rng.normal(size=(n_iterations, _N_DRAWS, 3))
     axes /= np.linalg.norm(axes, axis=-1, keepdims=True)
     diffusivities = rng.uniform(
-        bounds[:, 0], bounds[:, 1], size=(MAX_ITERATIONS, _N_DRAWS, 2)
+        bounds[:, 0], bounds[:, 1], size=(n_iterations, _N_DRAWS, 2)
     )
     return np.concatenate([axes, diffusivities], axis=-1)
