@@ -109,7 +109,7 @@ def main() -> None:
     parser.add_argument("--mask", help="which voxels of the scan to tile")
     parser.add_argument("--scale", type=float, default=1, help="of each axis")
     parser.add_argument("--num_threads", default="2")
-    parser.add_argument("--mrtrix", action="store_true")
+    parser.add_argument("--all_outputs", action="store_true")
     args = parser.parse_args()
 
     if args.scan:
@@ -122,7 +122,8 @@ def main() -> None:
 
     grid = tuple(round(n * args.scale) for n in HCP_GRID)
     mask = ellipsoid(grid, round(HCP_VOXELS * args.scale**3))
-    options = ["--num_threads", args.num_threads] + ["--mrtrix"] * args.mrtrix
+    options = ["--num_threads", args.num_threads]
+    options += ["--mrtrix", "--off_grid"] if args.all_outputs else []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         inputs = write_scan(folder, voxels, gtab, mask)

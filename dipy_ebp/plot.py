@@ -90,7 +90,7 @@ def plot_fascicles(
     lines = LineCollection(
         list(np.stack([centres - halves, centres + halves], axis=1)[largest_last]),
         colors=0.15 + 0.85 * colours[largest_last],
-        linewidths=np.clip(0.16 * points_per_voxel, 0.6, 2),
+        linewidths=np.clip(0.16 * points_per_voxel, 0.9, 2),
         capstyle="round",
     )
     ax.add_collection(lines, autolim=False)

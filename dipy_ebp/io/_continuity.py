@@ -21,6 +21,7 @@ _MAX_STEPS = 15  # each way, of one voxel
 _LEAST_COSINE = np.cos(np.radians(30))  # of the turn in one step
 _LEAST_SHARE = 0.5  # of its voxel's largest fascicle, for a fascicle to be followed
 _LEAST_GAIN, _LEAST_Z = 0.1, 5.0
+_TIE = 0.02  # between gains
 
 
 class Change(NamedTuple):
@@ -39,15 +40,25 @@ def check_axes(
     clear = [c for c in changes if c.gain > _LEAST_GAIN and c.z_score > _LEAST_Z]
     if not clear:
         return None
-    best = max(clear, key=lambda change: change.gain)
+    # Bundles that lie in a plane cannot show a flip across it. Lead with the simplest.
+    most = max(change.gain for change in clear)
+    best, *equals = sorted(
+        (change for change in clear if change.gain > most - _TIE),
+        key=lambda change: (
+            np.count_nonzero(change.matrix - np.eye(3)) + np.sum(change.matrix < 0)
+        ),
+    )
     advice = (
         f"Streamlines would break off {best.gain:.0%} less often with the b-vectors' "
         f"{describe(best.matrix)}. The fascicles' directions are probably wrong."
     )
+    if equals:
+        others = "; ".join(describe(change.matrix) for change in equals[:3])
+        advice += f" As good on these data: {others}."
     negates_x = np.array_equal(best.matrix, np.diag([-1, 1, 1]))
     if negates_x and frame != "scanner" and fsl_negates_x(affine):
         other = "voxel" if frame == "fsl" else "fsl"
-        return f"{advice} --bvec_frame {other} makes that change."
+        return f"{advice} To flip x, use --bvec_frame {other}."
     return advice
 
 

@@ -108,7 +108,6 @@ def _draw_planes(panels: Any, fit: EBPFit, source: Source) -> Key:
         ax.set_title(f"{name} fascicles over S0, {'ijk'[axis]} = {index}")
         keys.append(slice_key(fit.shape, axis, index))
         _zoom(ax, source, keys[-1])
-        ax.set_anchor("N")
     # Axial, unless the scan is a slab in another plane.
     areas = [source.mask[key].sum() for key in keys]
     return keys[0 if 2 * areas[0] >= max(areas) else int(np.argmax(areas))]

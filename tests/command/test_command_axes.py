@@ -53,3 +53,12 @@ def test_slab_across_a_bundle_is_silent():
 def test_voxels_in_no_order_are_silent():
     data = np.random.default_rng(0).permutation(bundles()[0].reshape(-1, len(BVALS)))
     assert advice(BVECS, data=data.reshape(*SHAPE, -1)) is None
+
+
+def test_flat_ring_names_both_flips_that_would_mend_it():
+    i, j, _ = np.indices((24, 24, 2)) - 11.5
+    tangents = np.stack([-j, i, 0 * i], axis=-1) / np.hypot(i, j)[..., None]
+    signal = 1000 * np.exp(-BVALS * (0.3e-3 + 1.4e-3 * (tangents @ BVECS.T) ** 2))
+    data = np.random.default_rng(0).normal(signal, 10)
+    words = advice(BVECS * [1, -1, 1], data=data, mask=np.hypot(i, j) > 5)
+    assert "b-vectors' x flipped" in words and "these data: y flipped" in words
