@@ -20,8 +20,10 @@ class _Peaks(PeaksAndMetrics):
     """Keeps its affine and vertex table when pickled, which DIPY's class does not."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        state = {"affine": self.affine, "odf_vertices": self.odf_vertices}
-        return (*super().__reduce__(), state)
+        return (*super().__reduce__(), (self.affine, np.asarray(self.odf_vertices)))
+
+    def __setstate__(self, state: tuple[Floats, Floats]) -> None:
+        self.affine, self.odf_vertices = state
 
 
 def _nearest_vertices(directions: Floats) -> np.ndarray:

@@ -81,8 +81,13 @@ def fit_batch(
         results.ledger[v, at.STATUS] = status
         if scale == 0.0:
             continue
-        _believe(problem, work, sigmas[v] / scale, sigma_dof)
-        count, squares = pursue(problem, work)
+        for sigma in (sigmas[v] / scale, 0.0):
+            _believe(problem, work, sigma, sigma_dof)
+            count, squares = pursue(problem, work)
+            # A learned level that the voxel far exceeds is dropped for a second try.
+            refuted = 0.0 < 2.0 * sigma < work.noise[at.SIGMA]
+            if sigma_dof == KNOWN_SIGMA_DOF or not refuted:
+                break
         s0 = total_weight(work.best.values, count)
         for j in range(at.N_ISOTROPIC):
             s0 += work.best.values[j]

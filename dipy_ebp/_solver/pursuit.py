@@ -18,6 +18,7 @@ from dipy_ebp._solver.simd import WIDTH, dot, load, store
 _TOLERANCE, _FINAL_TOLERANCE = 0.2, 0.02  # in chi-squared units
 _DAMPING, _FINAL_DAMPING = 0.02, 1e-3
 _CLEAR_CORRELATION = 3.0  # in sigmas
+_LEAST_RIDGE = 0.01  # on one shell, only the prior tells the isotropic kernels apart
 _EXACT = 1e-10  # a sum of squares that leaves nothing to explain
 _NO_RIVAL = (math.inf, math.inf)
 
@@ -33,7 +34,7 @@ def _refit_weights(
 ) -> int:
     """Refit all weights by NNLS, drop the kernels left at zero, and count the rest."""
     signals, jacobian, size = work.signals, work.jacobian, at.N_ISOTROPIC + count
-    weights, variance = work.weights, work.noise[at.SIGMA] ** 2
+    weights, variance = work.weights, max(work.noise[at.SIGMA], _LEAST_RIDGE) ** 2
     misfit(problem, work, mixture, count)
     for i in range(0, signals.shape[1], WIDTH):
         without_floor = load(signals, at.CLEAN, i) + load(signals, at.RESIDUAL, i)

@@ -1,0 +1,157 @@
+"""The compiled parts, each against an independent computation."""
+
+import numba
+import numpy as np
+import pytest
+from scipy import optimize, stats
+from simulation import make_gtab, tensors
+
+from dipy_ebp._acquisition import read_table
+from dipy_ebp._solver import geometry, kernel, linalg, nnls, noise, simd
+from dipy_ebp._solver import layout as at
+
+GTAB = make_gtab({0: 2, 1000: 15, 3000: 22})
+SCHEME = read_table(GTAB).scheme(1e-3)
+N = len(GTAB.bvals)
+
+
+@numba.njit
+def _elementwise(x, sigma, out):
+    for i in range(0, x.shape[1], simd.WIDTH):
+        value = simd.load(x, 0, i)
+        mean, slope, share = noise.rician_mean(value, sigma)
+        for row, result in enumerate((simd.exp_negative(value), mean, slope, share)):
+            simd.store(out, row, i, result)
+
+
+@numba.njit
+def _evaluate(scheme, mixture, axis, tilt, signals, jacobian):
+    geometry.set_axis(mixture.frames, 0, axis[0], axis[1], axis[2])
+    geometry.tilt(mixture.frames, 0, tilt[0], tilt[1])
+    kernel.evaluate(scheme, mixture, 1, signals, jacobian)
+
+
+@numba.njit
+def _gram(rows, size, out):
+    linalg.gram(rows, size, out)
+
+
+@numba.njit
+def _solve(work, size, non_negative):
+    if non_negative:
+        nnls.nnls(work, size)
+        return True
+    return linalg.solve(work, size)
+
+
+AXIS = np.array([2.0, -1.0, -2.0]) / 3
+
+
+def evaluate(values):
+    work = at.new_workspace(N, 1)
+    work.best.values[:] = values
+    _evaluate(SCHEME, work.best, AXIS, values[-2:], work.signals, work.jacobian)
+    return work.signals[at.CLEAN, :N], work.jacobian[:, :N], work.best.frames[0]
+
+
+def elementwise(x, sigma=1.0):
+    out = np.zeros((4, len(x)))
+    _elementwise(x[None], sigma, out)
+    return out
+
+
+def test_exponential():
+    x = np.linspace(0, 99, 8000)
+    np.testing.assert_allclose(elementwise(x)[0], np.exp(-x), rtol=1e-12)
+
+
+def test_rician_moments():
+    x, sigma = np.linspace(0, 40, 400), 2.0
+    _, mean, slope, share = elementwise(x, sigma)
+    exact = stats.rice(x / sigma, scale=sigma)
+    np.testing.assert_allclose(mean, exact.mean(), atol=1e-3 * sigma)
+    np.testing.assert_allclose(share, exact.var() / sigma**2, atol=0.01)
+    by_difference = (elementwise(x + 1e-6, sigma)[1] - mean) / 1e-6
+    np.testing.assert_allclose(slope, by_difference, atol=1e-5)
+
+
+def test_kernel_without_spread_is_the_tensor():
+    signal = evaluate(np.array([0.1, 0, 0.2, 0, 0.7, 1.4, 0.3, 0, 0, 0, 0, 0]))[0]
+    expected = 0.1 + 0.2 * np.exp(-GTAB.bvals * 3e-3) + 0.7 * tensors(GTAB, AXIS)
+    np.testing.assert_allclose(signal, expected, rtol=1e-11)
+
+
+def test_dispersed_kernel_is_the_mean_of_its_tensors():
+    values = np.array([0, 0, 0, 0, 1, 1.4, 0.3, 0.2, 0.06, -0.04, 0, 0])
+    signal, _, frame = evaluate(values)
+    root = np.array([[0.26, -0.04], [-0.04, 0.14]])
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    cloud = np.stack(np.meshgrid(nodes, nodes), axis=-1).reshape(-1, 2)
+    vectors = np.sqrt(1 - np.sum(root**2)) * frame[0] + cloud @ root @ frame[1:]
+    mean = np.average(tensors(GTAB, vectors), 0, np.outer(weights, weights).ravel())
+    np.testing.assert_allclose(signal, mean, rtol=1e-9)
+
+
+def test_jacobian_matches_differences():
+    values = np.array([0.1, 0.2, 0.1, 0.7, 0.6, 1.4, 0.3, 0.2, 0.06, -0.04, 0, 0])
+    differences = [
+        (evaluate(values + step)[0] - evaluate(values - step)[0]) / 2e-5
+        for step in 1e-5 * np.eye(len(values))
+    ]
+    np.testing.assert_allclose(evaluate(values)[1], differences, atol=1e-6)
+
+
+def test_tilt_keeps_the_frame_orthonormal():
+    frame = evaluate(np.r_[np.full(10, 0.1), 0.7, -0.4])[2]
+    np.testing.assert_allclose(frame @ frame.T, np.eye(3), atol=1e-14)
+    assert frame[0] @ AXIS == pytest.approx(1 / np.sqrt(1 + 0.7**2 + 0.4**2))
+
+
+@pytest.mark.parametrize("size", [4, 12, 28])
+def test_gram(size):
+    rows, out = (
+        simd.aligned(np.random.default_rng(0).normal(size=(size, 37))),
+        np.zeros((32, 32)),
+    )
+    _gram(rows, size, out)
+    np.testing.assert_allclose(
+        np.triu(out[:size, :size]), np.triu(rows @ rows.T), atol=1e-12
+    )
+
+
+def least_squares(size, seed):
+    rng, work = np.random.default_rng(seed), at.new_workspace(8, 30)
+    design, target = rng.normal(size=(40, size)) + 1, rng.normal(size=40) + 1
+    # Nothing but the upper triangle and the right-hand side may be read.
+    work.normal[:], work.factor[:] = np.nan, np.nan
+    work.normal[np.triu_indices(size)] = (design.T @ design)[np.triu_indices(size)]
+    work.normal[size, :size] = design.T @ target
+    return work, design, target
+
+
+@pytest.mark.parametrize("size", [3, 4, 7, 8, 13, 28])
+def test_solve_with_a_pinned_unknown(size):
+    work, design, target = least_squares(size, size)
+    work.pinned[:] = np.nan
+    work.pinned[1] = 0.5
+    assert _solve(work, size, False)
+    free = np.linalg.lstsq(
+        np.delete(design, 1, 1), target - 0.5 * design[:, 1], rcond=None
+    )[0]
+    np.testing.assert_allclose(work.step[:size], np.insert(free, 1, 0.5), atol=1e-10)
+
+
+def test_solve_refuses_an_indefinite_matrix():
+    work = least_squares(5, 0)[0]
+    work.pinned[:], work.normal[4, 4] = np.nan, -1
+    assert not _solve(work, 5, False)
+
+
+@pytest.mark.parametrize("size", [1, 3, 8, 17, 30])
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_nnls_matches_scipy(size, start):
+    work, design, target = least_squares(size, size)
+    work.weights[:] = start
+    _solve(work, size, True)
+    expected = optimize.nnls(design, target)[0]
+    np.testing.assert_allclose(work.weights[:size], expected, atol=1e-9)
