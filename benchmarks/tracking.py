@@ -4,6 +4,7 @@ import argparse
 import warnings
 
 import numpy as np
+from bundles import LAYOUTS, Phantom, Score, make_phantom, score
 from dipy.data import default_sphere
 from dipy.direction import PeaksAndMetrics, peaks_from_model
 from dipy.reconst.csdeconv import (
@@ -13,7 +14,6 @@ from dipy.reconst.csdeconv import (
 from dipy.tracking import tracker
 from dipy.tracking.stopping_criterion import BinaryStoppingCriterion
 from dipy.tracking.utils import random_seeds_from_mask
-from bundles import LAYOUTS, Phantom, Score, make_phantom, score
 from simulation import make_gtab
 
 from dipy_ebp import EBPModel

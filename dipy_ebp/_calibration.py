@@ -28,7 +28,7 @@ _FAINT_SHARE, _LEAST_THRESHOLD = 0.12, 7.0
 
 # A threshold this much higher removes most crossings made of noise, and few real ones.
 # The two shares of survivors mark all real, and all noise.
-_PROBE, _SURVIVORS, _MOST_THRESHOLD = 4.0, (0.7, 0.3), 9.0
+_PROBE, _SURVIVORS, _CROSSING_THRESHOLDS = 4.0, (0.7, 0.3), (1.0, 9.0)
 
 # Crossings too narrow to resolve pass for wide fans, so dispersion seems to vary more
 # than it does. This share of the apparent variation is kept.
@@ -133,14 +133,14 @@ def _first_guess(fit: _Fit, scale: float) -> Prior:
 
 def _crossing_threshold(fit: _Fit, prior: Prior) -> float:
     """Return a threshold that is the higher, the more crossings look like noise."""
-    least = _DEFAULT.crossing_threshold
+    least, most = _CROSSING_THRESHOLDS
     offered, surviving = (
         np.sum(fit(replace(prior, crossing_threshold=t), 2).ledger[:, at.N_KERNELS] > 1)
         for t in (least, least + _PROBE)
     )
     # The added counts keep a small sample from deciding.
     share = (surviving + _SURVIVORS[0] * _LEAST_SAMPLE) / (offered + _LEAST_SAMPLE)
-    return float(np.interp(share, _SURVIVORS[::-1], (_MOST_THRESHOLD, least)))
+    return float(np.interp(share, _SURVIVORS[::-1], (most, least)))
 
 
 def _noise_level(estimates: Floats, acquisition: Acquisition) -> tuple[float, float]:

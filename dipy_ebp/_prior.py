@@ -56,13 +56,13 @@ class Prior:
 
     free_diffusivity: float = 3e-3
     excess_diffusivity: tuple[float, float] = (1.7e-3, 0.3e-3)
-    radial_diffusivity: tuple[float, float] = (0.3e-3, 0.1e-3)
-    dispersion: tuple[float, float] = (10.0, 3.5)
-    fanning: float = 2.3
+    radial_diffusivity: tuple[float, float] = (0.3e-3, 0.08e-3)
+    dispersion: tuple[float, float] = (10.0, 3.0)
+    fanning: float = 2.0
     restriction: tuple[float, float] = (0.4, 0.5)
     stationary_fraction: tuple[float, float] = (0.02, 0.05)
     anisotropy_threshold: float = STRICT_THRESHOLD
-    crossing_threshold: float = 1.0
+    crossing_threshold: float = 1.5
     sigma: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:

@@ -12,7 +12,12 @@ from dipy_ebp._solver.noise import chi2_gain
 from dipy_ebp._solver.oracle import append_atom, screen, split
 from dipy_ebp._solver.prior import crowding_cost
 from dipy_ebp._solver.refine import misfit, refine
-from dipy_ebp._solver.selection import angular_squares, is_anisotropic, price
+from dipy_ebp._solver.selection import (
+    angular_squares,
+    grey_matter_price,
+    is_anisotropic,
+    price,
+)
 from dipy_ebp._solver.simd import WIDTH, dot, load, store
 
 _TOLERANCE, _FINAL_TOLERANCE = 0.2, 0.02  # in chi-squared units
@@ -96,6 +101,8 @@ def _add_kernel(
             chi2_gain(squares, new_squares, noise, grown),
             chi2_gain(angular, angular_squares(problem, work.signals), noise, grown),
         )
+        if count:
+            gain -= grey_matter_price(candidate.values, grown)
         if new_cost + crowding_cost(candidate, grown, noise) - gain < allowance:
             copy_mixture(candidate, best, grown)
             return True, grown, new_squares, new_cost

@@ -17,6 +17,8 @@ _FIRST_PRICE = 5.0
 _CHANCE_GAIN = 3.0  # of each further kernel
 _PRICE_PER_KERNEL = 2.0
 _PRICE_PER_INFORMATION, _AMPLE_INFORMATION = 1.8, 1000.0
+_GREY_MATTER_PRICE = 30.0
+_WHITE_MATTER_WATER = 0.35  # the isotropic share of tissue that costs nothing
 _CLEAR_TISSUE = 1.5  # in sigmas
 
 
@@ -33,6 +35,17 @@ def price(problem: Problem, values: Floats, count: int, sigma: float) -> float:
     information = math.log1p(min(resolution * resolution, _AMPLE_INFORMATION))
     growth = _PRICE_PER_INFORMATION * information + _PRICE_PER_KERNEL * (count - 1)
     return problem.crossing_threshold + growth
+
+
+@compiled
+def grey_matter_price(values: Floats, count: int) -> float:
+    """Return the surcharge on a crossing in tissue that is largely isotropic.
+
+    In grey matter, faint crossings seldom repeat when the measurements are halved.
+    """
+    water = values[at.TISSUE_WATER]
+    share = water / (water + total_weight(values, count)) if count else 0.0
+    return _GREY_MATTER_PRICE * max(share - _WHITE_MATTER_WATER, 0.0)
 
 
 @compiled

@@ -1,0 +1,108 @@
+"""Time EBP beside its peers, and measure its scaling, memory and start-up.
+
+Run it on an idle computer, with OPENBLAS_NUM_THREADS=1 so that DIPY has one thread.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from peers import HAS_MRTRIX, csd_model, model_peaks, mrtrix
+from simulation import Scene, coherent, make_gtab, make_scene
+
+from dipy_ebp import EBPModel
+
+FIRST_FIT = """
+import time, numpy as np
+from dipy.core.gradients import gradient_table
+from dipy.data import get_3shell_gtab
+import dipy.direction, dipy.reconst.csdeconv
+gtab, start = get_3shell_gtab(), time.perf_counter()
+from dipy_ebp import EBPModel
+EBPModel(gtab).fit(np.exp(-1e-3 * gtab.bvals)).peak_dirs
+print(time.perf_counter() - start)
+"""
+
+
+def seconds(jobs: dict[str, Callable[[], object]], rounds: int = 3) -> dict[str, float]:
+    """Return each job's best time. They take turns, so that load falls on all alike."""
+    best = dict.fromkeys(jobs, np.inf)
+    for _ in range(rounds):
+        for name, job in jobs.items():
+            start = time.perf_counter()
+            job()
+            best[name] = min(best[name], time.perf_counter() - start)
+    return best
+
+
+def against_peers(scene: Scene, multi_shell: bool) -> None:
+    csd, shell = csd_model(scene)
+    jobs = {"EBP": lambda: EBPModel(scene.gtab).fit(scene.data, n_jobs=1).peak_dirs}
+    if not multi_shell:
+        jobs["DIPY CSD"] = lambda: model_peaks(csd, shell)
+        jobs["EBP by peaks_from_model"] = lambda: model_peaks(
+            EBPModel(scene.gtab), shell
+        )
+    if HAS_MRTRIX:
+        with mrtrix(scene, multi_shell) as find_peaks:
+            times = seconds({**jobs, f"MRtrix3 {'MSMT-' * multi_shell}CSD": find_peaks})
+    else:
+        times = seconds(jobs)
+    print(f"One thread, {scene.data.shape[1]} measurements, signal to peaks")
+    for name, taken in times.items():
+        each, ratio = 1e6 * taken / len(scene.data), taken / times["EBP"]
+        print(f"  {name:25}{each:7.0f} µs a voxel {ratio:6.1f} times EBP")
+
+
+def scaling(scene: Scene) -> None:
+    model = EBPModel(scene.gtab)
+
+    def fit(n_voxels: int, n_jobs: int) -> Callable[[], object]:
+        copies = n_voxels // len(scene.data)
+        data = np.broadcast_to(scene.data, (copies, *scene.data.shape))
+        return lambda: model.fit(data, n_jobs=n_jobs).peak_dirs
+
+    times = seconds(
+        {"small": fit(10**4, 1), "one": fit(10**5, 1), "two": fit(10**5, 2)}
+    )
+    print(f"Two threads: {times['one'] / times['two']:.2f} times as fast as one")
+    print(f"Ten times the voxels: {times['one'] / times['small']:.1f} times as long")
+    tracemalloc.start()
+    fit(10**6, -1)()
+    print(
+        f"A million voxels: {tracemalloc.get_traced_memory()[1] / 1e9:.2f} GB"
+    )
+    tracemalloc.stop()
+    volume = np.broadcast_to(scene.data, (500, *scene.data.shape))
+    taken = seconds({"learn": lambda: EBPModel.from_data(scene.gtab, volume)})["learn"]
+    print(f"from_data on a million voxels: {taken:.1f} s")
+
+
+def start_up() -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        for name in "The first fit ever", "The first fit of a later process":
+            env = {**os.environ, "NUMBA_CACHE_DIR": cache}
+            taken = subprocess.check_output([sys.executable, "-c", FIRST_FIT], env=env)
+            print(f"{name}, with the import: {float(taken):.1f} s")
+
+
+def main() -> None:
+    warnings.filterwarnings("ignore", category=PendingDeprecationWarning)
+    hardi = make_scene(make_gtab({0: 6, 3000: 64}), coherent, 25, 2000)
+    shells = make_scene(
+        make_gtab({0: 9, 1000: 45, 2000: 45, 3000: 45}), coherent, 25, 1000
+    )
+    against_peers(hardi, multi_shell=False)
+    against_peers(shells, multi_shell=True)
+    scaling(hardi)
+    start_up()
+
+
+if __name__ == "__main__":
+    main()
