@@ -21,6 +21,7 @@ from dipy.data import get_fnames
 from dipy.reconst.dti import TensorModel
 from paper_figures import new_figure, save_figure
 
+from dipy_ebp import EBPFit
 from dipy_ebp.io import Scan, load_scan
 
 WHITE_MATTER_FA = 0.3
@@ -142,7 +143,9 @@ def main() -> None:
     fa = TensorModel(scan.gtab).fit(data).fa
     noise = noise_level(scan, repeats[0], mask) if repeats else None
     regions = {"All": fa >= 0, f"FA > {WHITE_MATTER_FA}": fa > WHITE_MATTER_FA}
-    isotropic = fits[DEFAULT].kernels.count == 0
+    default = fits[DEFAULT]
+    assert isinstance(default, EBPFit)
+    isotropic = default.kernels.count == 0
     for region, inside in regions.items():
         if inside.sum() > 1:
             print(f"\n{region}: {inside.sum()} voxels, in the data's units")
