@@ -75,9 +75,7 @@ def scaling(scene: Scene) -> None:
     print(f"Ten times the voxels: {times['one'] / times['small']:.1f} times as long")
     tracemalloc.start()
     fit(10**6, -1)()
-    print(
-        f"A million voxels: {tracemalloc.get_traced_memory()[1] / 1e9:.2f} GB"
-    )
+    print(f"A million voxels: {tracemalloc.get_traced_memory()[1] / 1e9:.2f} GB")
     tracemalloc.stop()
     volume = np.broadcast_to(scene.data, (500, *scene.data.shape))
     taken = seconds({"learn": lambda: EBPModel.from_data(scene.gtab, volume)})["learn"]

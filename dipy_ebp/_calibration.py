@@ -17,26 +17,17 @@ from dipy_ebp._solver.layout import Floats, Results
 
 _DEFAULT = Prior()
 _LEAST_SAMPLE = 10
-_N_ROUNDS = 5  # between reviews of the crossing threshold
+_N_ROUNDS = 10
 
 _LIVING_MD = 0.7e-3  # of white matter, in mm²/s
 _LEAST_LIVING_SCALE = 0.6
 _LEAST_LIVING_EXCESS = 2.0  # over the radial diffusivity
-
-# In a scan whose clearest voxels are faint, this share of their evidence will do.
-_FAINT_SHARE, _LEAST_THRESHOLD = 0.12, 7.0
-
-# A threshold this much higher removes most crossings made of noise, and few real ones.
-# The two shares of survivors mark all real, and all noise.
-_PROBE, _SURVIVORS, _CROSSING_THRESHOLDS = 4.0, (0.7, 0.3), (1.0, 9.0)
 
 # Crossings too narrow to resolve pass for wide fans, so dispersion seems to vary more
 # than it does. This share of the apparent variation is kept.
 _TRUE_VARIATION = 0.75
 
 _LEAST_SIGMA_VARIATION = 0.08
-
-_Fit = Callable[..., Results]
 
 
 def learn_prior(
@@ -48,7 +39,7 @@ def learn_prior(
 ) -> Prior:
     """Return the prior under which a sample of the scan is most probable."""
     positions = np.flatnonzero(mask)
-    chosen, anisotropy = anisotropic_voxels(acquisition, data, positions)
+    chosen = anisotropic_voxels(acquisition, data, positions)
     if len(chosen) < _LEAST_SAMPLE:
         warnings.warn(
             f"Only {len(chosen)} of {len(positions)} voxels are clearly anisotropic, "
@@ -59,29 +50,23 @@ def learn_prior(
     sample = read_voxels(data, positions[chosen])
     sigmas = None if sigmas is None else sigmas[chosen]
 
-    def fit(prior: Prior, max_kernels: int = at.MAX_FASCICLES) -> Results:
-        return RefinedFitter(acquisition, prior, rician, max_kernels)(sample, sigmas)
+    def fit_one_kernel(prior: Prior) -> Results:
+        return RefinedFitter(acquisition, prior, rician, max_kernels=1)(sample, sigmas)
 
     start = _DEFAULT
     if acquisition.is_b0.any() or not acquisition.is_single_shell:
-        start = _first_guess(fit, _rough_scale(acquisition, sample))
+        start = _first_guess(fit_one_kernel, _rough_scale(acquisition, sample))
     prior = start
-    for _ in range(2):
-        for _ in range(_N_ROUNDS):
-            fitter = RefinedFitter(acquisition, prior, rician)
-            results, values, precisions = fitter.with_posteriors(sample, sigmas)
-            prior = improved_prior(prior, start, results, values, precisions)
-        prior = replace(prior, crossing_threshold=_crossing_threshold(fit, prior))
+    for _ in range(_N_ROUNDS):
+        fitter = RefinedFitter(acquisition, prior, rician)
+        results, values, precisions = fitter.with_posteriors(sample, sigmas)
+        prior = improved_prior(prior, start, results, values, precisions)
 
-    fitted = results.voxels[:, at.NOISE] > 0
-    noise = results.voxels[fitted, at.NOISE]
-    evidence = np.median((anisotropy[fitted] / noise) ** 2)
-    threshold = min(_FAINT_SHARE * evidence, _DEFAULT.anisotropy_threshold)
+    noise = results.voxels[results.voxels[:, at.NOISE] > 0, at.NOISE]
     return replace(
         prior,
         dispersion=(prior.dispersion[0], _TRUE_VARIATION * prior.dispersion[1]),
         fanning=_TRUE_VARIATION * prior.fanning,
-        anisotropy_threshold=max(threshold, _LEAST_THRESHOLD),
         sigma=_noise_level(noise, acquisition) if sigmas is None else None,
     )
 
@@ -107,7 +92,7 @@ def _scaled(scale: float, excess: float, radial: float) -> Prior:
     )
 
 
-def _first_guess(fit: _Fit, scale: float) -> Prior:
+def _first_guess(fit_one_kernel: Callable[[Prior], Results], scale: float) -> Prior:
     """Return where learning starts: the default, unless the tissue is far from it."""
     if scale > _LEAST_LIVING_SCALE:
         scale = 1.0
@@ -118,7 +103,7 @@ def _first_guess(fit: _Fit, scale: float) -> Prior:
         radial_diffusivity=(0.3 * unit, unit),
         dispersion=(_DEFAULT.dispersion[0], 1.0),
     )
-    kernels = fit(vague, 1).bundles
+    kernels = fit_one_kernel(vague).bundles
     if len(kernels) >= _LEAST_SAMPLE:
         radials = kernels[:, at.RADIAL_D]
         excesses = kernels[:, at.AXIAL_D] - radials
@@ -129,18 +114,6 @@ def _first_guess(fit: _Fit, scale: float) -> Prior:
             return _scaled(scale, excess, radial)
     excess, radial = _DEFAULT.excess_diffusivity[0], _DEFAULT.radial_diffusivity[0]
     return _scaled(scale, scale * excess, scale * radial)
-
-
-def _crossing_threshold(fit: _Fit, prior: Prior) -> float:
-    """Return a threshold that is the higher, the more crossings look like noise."""
-    least, most = _CROSSING_THRESHOLDS
-    offered, surviving = (
-        np.sum(fit(replace(prior, crossing_threshold=t), 2).ledger[:, at.N_KERNELS] > 1)
-        for t in (least, least + _PROBE)
-    )
-    # The added counts keep a small sample from deciding.
-    share = (surviving + _SURVIVORS[0] * _LEAST_SAMPLE) / (offered + _LEAST_SAMPLE)
-    return float(np.interp(share, _SURVIVORS[::-1], (most, least)))
 
 
 def _noise_level(estimates: Floats, acquisition: Acquisition) -> tuple[float, float]:

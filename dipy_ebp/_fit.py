@@ -235,7 +235,7 @@ class EBPFit(ReconstFit):
         problem = self.model._fitter.problem
         signal = predict_signal(problem, acquisition, self._results, self._mask, s0)
         if self.model.algorithm == "published":
-            # Its weights sum to the cross-validated total, and it never sees the b0s.
+            # It is not fitted to the b0s, so its weights do not sum to S0.
             signal[..., acquisition.is_b0] = self._volume(s0)[..., None]
         return signal
 

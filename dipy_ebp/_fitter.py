@@ -53,19 +53,23 @@ class RefinedFitter:
         table = prior_table(prior, max_kernels)
         typical = table[at.MEAN, at.N_SHARED :]
         axes = hemisphere(_N_ATOMS)
+        shell_basis = acquisition.shell_basis()[order].T
+        kernels = _typical_kernels(scheme[:, : len(order)], typical, axes)
+        kernels -= kernels @ shell_basis.T @ shell_basis
+        lengths = np.maximum(np.linalg.norm(kernels, axis=1), 1e-100)
         self.held_out = np.zeros(len(order), dtype=bool)
         self.belief = noise_belief(prior)
         self.problem = at.Problem(
             scheme=scheme,
             order=order,
             n_b0=int(acquisition.is_b0.sum()),
-            atoms=_atoms(scheme[:, : len(order)], typical, axes),
+            atoms=aligned(kernels / lengths[:, None]),
             atom_axes=axes,
-            shell_basis=aligned(acquisition.shell_basis()[order].T),
+            shell_basis=aligned(shell_basis),
             prior=table,
+            fascicle_contrast=float(lengths.mean()),
             crossing_contrast=_crossing_contrast(scheme[:, : len(order)], typical),
             rician=rician,
-            anisotropy_threshold=prior.anisotropy_threshold,
             crossing_threshold=prior.crossing_threshold,
             max_kernels=max_kernels,
             diffusivity_unit=diffusivity_unit(prior),
@@ -118,15 +122,6 @@ def _typical_kernels(scheme: Floats, typical: Floats, axes: Floats) -> Floats:
     damping = 1 / (1 + 2 * b * typical[at.EXCESS] * typical[at.SPREAD] ** 2)
     exponent = b * (typical[at.RADIAL] + typical[at.EXCESS] * damping * cosines**2)
     return np.sqrt(damping) * np.exp(-np.minimum(exponent, 100))
-
-
-def _atoms(scheme: Floats, typical: Floats, axes: Floats) -> Floats:
-    """Return unit-length kernels, less what the isotropic kernels can supply."""
-    kernels = _typical_kernels(scheme, typical, axes)
-    isotropic = scheme[at.FIRST_ISOTROPIC :]
-    kernels -= kernels @ np.linalg.pinv(isotropic, 1e-3) @ isotropic
-    lengths = np.linalg.norm(kernels, axis=1, keepdims=True)
-    return aligned(kernels / np.maximum(lengths, 1e-100))
 
 
 def _crossing_contrast(scheme: Floats, typical: Floats) -> float:

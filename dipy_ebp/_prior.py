@@ -7,7 +7,6 @@ import numpy as np
 
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.layout import Floats
-from dipy_ebp._solver.selection import STRICT_THRESHOLD
 
 MAX_SPREAD = 0.4  # beyond these two, a kernel's axis is no longer its main direction
 _MAX_FAN = 0.15
@@ -43,12 +42,9 @@ class Prior:
         How soon the radial decay levels off as b grows; 0 is Gaussian diffusion.
     stationary_fraction : (float, float)
         Share of the signal that does not decay.
-    anisotropy_threshold : float
-        The evidence, in chi-squared units, that tissue needs to have any fascicle.
-        Noise reaches the default in about 1 voxel of 1000. CSF and background never
-        get a lower one.
     crossing_threshold : float
-        The least evidence that a second kernel needs. Raise it for fewer crossings.
+        The least evidence, in chi-squared units, that a second kernel needs. Raise it
+        for fewer crossings.
     sigma : (float, float) or None
         Noise level over the scan, in the data's units. With None, each voxel's is
         estimated from that voxel alone.
@@ -61,8 +57,7 @@ class Prior:
     fanning: float = 2.0
     restriction: tuple[float, float] = (0.4, 0.5)
     stationary_fraction: tuple[float, float] = (0.02, 0.05)
-    anisotropy_threshold: float = STRICT_THRESHOLD
-    crossing_threshold: float = 1.5
+    crossing_threshold: float = 1.3
     sigma: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:

@@ -67,7 +67,7 @@ class PublishedFitter:
             prior=np.zeros((0, 0)),
             shell_basis=np.zeros((0, 0)),
             crossing_contrast=0.0,
-            anisotropy_threshold=0.0,
+            fascicle_contrast=0.0,
             crossing_threshold=0.0,
             rician=False,
             max_kernels=at.MAX_KERNELS,

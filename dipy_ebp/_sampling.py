@@ -58,8 +58,8 @@ def _anisotropy(
 
 def anisotropic_voxels(
     acquisition: Acquisition, data: np.ndarray, positions: Integers
-) -> tuple[Integers, Floats]:
-    """Return a sample of clearly anisotropic `positions`, and their anisotropy.
+) -> Integers:
+    """Return which of `positions` make a bounded sample of anisotropic voxels.
 
     Anisotropy is measured in signal units, not as FA, so background, CSF and grey
     matter rank low, and a phantom's faint fibres still rank highest in their scan.
@@ -73,8 +73,7 @@ def anisotropic_voxels(
     ranking = np.sort(anisotropy[anisotropy > 0])[::-1]
     # No more than chance would give is no evidence of tissue.
     if len(ranking) <= 3 * _FALSE_ALARM * len(candidates):
-        return candidates[:0], anisotropy[:0]
+        return candidates[:0]
     reference = ranking[min(_REFERENCE_RANK, int(_REFERENCE_QUANTILE * len(ranking)))]
-    clear = np.flatnonzero(anisotropy > _LEAST_SHARE * reference)
-    chosen = clear[_subset(len(clear), _MAX_SAMPLE)]
-    return candidates[chosen], anisotropy[chosen]
+    clear = candidates[anisotropy > _LEAST_SHARE * reference]
+    return clear[_subset(len(clear), _MAX_SAMPLE)]

@@ -15,6 +15,9 @@ class Status(IntEnum):
     MISSING_SAMPLES = 3
     """Some samples are NaN or infinite; fitted on the rest."""
     TOO_FEW_SAMPLES = 4
-    """Fewer than six weighted samples are finite; all outputs are zero."""
+    """Too few weighted samples are finite; all outputs are zero.
+
+    It takes six, and for the published algorithm three in each half.
+    """
     FAILED = 5
     """The solution is not finite; all outputs are zero."""

@@ -56,7 +56,7 @@ def test_version_1_still_opens():
     np.testing.assert_allclose(fit.ad[1, :2], 1.7e-3, rtol=1e-3)
     signal = [0.5, 0.3] @ tensors(gtab, axes) + 0.2 * np.exp(-gtab.bvals * 3e-3)
     np.testing.assert_allclose(fit.predict()[1], 100 * signal, atol=1e-2)
-    assert (fit.model.sh_order_max, fit.model.prior.fanning) == (6, 2.0)
+    assert (fit.model.sh_order_max, fit.model.prior.fanning) == (6, 2.5)
 
 
 def test_a_newer_version_is_refused(saved):

@@ -6,6 +6,7 @@ from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.jit import EntryPoint, compiled
 from dipy_ebp._solver.kernel import first_parameter
 from dipy_ebp._solver.layout import Floats, Problem, Results, Workspace
+from dipy_ebp._solver.noise import telling_variance
 from dipy_ebp._solver.prior import total_weight
 from dipy_ebp._solver.pursuit import pursue
 from dipy_ebp._solver.voxel import load_signal, report
@@ -51,8 +52,7 @@ def _believe(problem: Problem, work: Workspace, sigma: float, dof: float) -> Non
 
 @compiled
 def _write_posterior(work: Workspace, count: int, posterior: Floats) -> None:
-    noise, size = work.noise, first_parameter(count)
-    variance = noise[at.SIGMA] ** 2 * noise[at.VARIANCE_SHARE] * noise[at.INFLATION]
+    size, variance = first_parameter(count), telling_variance(work.noise)
     for p in range(size):
         posterior[-1, p] = work.best.values[p]
         for q in range(p, size):

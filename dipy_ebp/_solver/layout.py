@@ -67,8 +67,8 @@ class Problem(NamedTuple):
     atom_axes: Floats  # for the published algorithm, followed by two diffusivities
     shell_basis: Floats  # orthonormal functions of b
     prior: Floats
+    fascicle_contrast: float  # how well this table tells a fascicle from none
     crossing_contrast: float  # how well this table tells one crossing from another
-    anisotropy_threshold: float
     crossing_threshold: float
     rician: bool
     max_kernels: int

@@ -88,3 +88,9 @@ def chi2_gain(before: float, after: float, noise: Floats, count: int) -> float:
         / noise[at.INFLATION]
         * math.log1p((before - after) / (dof * residual_variance(after, noise, count)))
     )
+
+
+@compiled
+def telling_variance(noise: Floats) -> float:
+    """Return the variance of the samples that say most about the kernels."""
+    return noise[at.SIGMA] ** 2 * noise[at.VARIANCE_SHARE] * noise[at.INFLATION]

@@ -16,6 +16,7 @@ from dipy_ebp._solver.selection import (
     angular_squares,
     grey_matter_price,
     is_anisotropic,
+    is_located,
     price,
 )
 from dipy_ebp._solver.simd import WIDTH, dot, load, store
@@ -103,7 +104,8 @@ def _add_kernel(
         )
         if count:
             gain -= grey_matter_price(candidate.values, grown)
-        if new_cost + crowding_cost(candidate, grown, noise) - gain < allowance:
+        pays = new_cost + crowding_cost(candidate, grown, noise) - gain < allowance
+        if pays and is_located(work, candidate.values, grown):
             copy_mixture(candidate, best, grown)
             return True, grown, new_squares, new_cost
         noise[at.SIGMA] = sigma

@@ -4,12 +4,17 @@ import math
 
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.jit import compiled
+from dipy_ebp._solver.kernel import first_parameter
 from dipy_ebp._solver.layout import Floats, Problem, Workspace
-from dipy_ebp._solver.noise import chi2_gain
+from dipy_ebp._solver.linalg import solve
+from dipy_ebp._solver.noise import chi2_gain, telling_variance
 from dipy_ebp._solver.prior import total_weight
 from dipy_ebp._solver.simd import dot
 
-STRICT_THRESHOLD = 22.0  # noise alone gains this much in about 1 voxel of 1000
+# The evidence that a voxel needs to have any fascicle. Noise alone reaches the strict
+# threshold in about 1 voxel of 1000. In tissue so noisy that white matter itself would
+# struggle to, a share of the evidence of a whole, typical fascicle will do.
+_STRICT_THRESHOLD, _LEAST_THRESHOLD, _TYPICAL_SHARE = 22.0, 7.0, 0.07
 
 # One kernel explains little of a crossing, so the first is admitted cheaply, and
 # `is_anisotropic` judges them all together at the end.
@@ -19,7 +24,9 @@ _PRICE_PER_KERNEL = 2.0
 _PRICE_PER_INFORMATION, _AMPLE_INFORMATION = 1.8, 1000.0
 _GREY_MATTER_PRICE = 30.0
 _WHITE_MATTER_WATER = 0.35  # the isotropic share of tissue that costs nothing
-_CLEAR_TISSUE = 1.5  # in sigmas
+_CLEAR_TISSUE = 1.5  # weighted signal, in sigmas
+_MOST_UNCERTAINTY = math.radians(14.5)
+_LEAST_SNR = 5.0  # the background of a multi-coil image has about 3
 
 
 @compiled
@@ -67,7 +74,7 @@ def _has_tissue(problem: Problem, isotropic: Floats, sigma: float) -> bool:
         decay += problem.scheme[at.FIRST_ISOTROPIC + at.TISSUE_WATER, i]
     decay /= len(problem.order) - problem.n_b0
     tissue = isotropic[at.STATIONARY] + decay * isotropic[at.TISSUE_WATER]
-    return tissue > _CLEAR_TISSUE * sigma
+    return tissue > _CLEAR_TISSUE * sigma and _LEAST_SNR * sigma < 1.0
 
 
 @compiled
@@ -75,8 +82,32 @@ def is_anisotropic(
     problem: Problem, work: Workspace, count: int, squares: float, sigma: float
 ) -> bool:
     """Return whether the kernels beat the isotropic fit, which has these figures."""
-    threshold = problem.anisotropy_threshold
-    if not _has_tissue(problem, work.isotropic.values, sigma):
-        threshold = max(threshold, STRICT_THRESHOLD)
+    threshold = _STRICT_THRESHOLD
+    if _has_tissue(problem, work.isotropic.values, sigma):
+        typical = (problem.fascicle_contrast / sigma) ** 2
+        threshold = min(max(_TYPICAL_SHARE * typical, _LEAST_THRESHOLD), threshold)
     gain = chi2_gain(squares, angular_squares(problem, work.signals), work.noise, count)
     return gain > threshold + _CHANCE_GAIN * (count - 1)
+
+
+@compiled
+def is_located(work: Workspace, values: Floats, count: int) -> bool:
+    """Return whether the data fix the direction of a crossing's weakest kernel.
+
+    It reads the normal matrix that refinement left. At low b, a voxel can show that it
+    holds more than one direction without showing where the others lie.
+    """
+    if count < 2:
+        return True
+    weakest, size = first_parameter(0), first_parameter(count)
+    for row in range(weakest, size, at.PER_KERNEL):
+        weakest = row if values[row] < values[weakest] else weakest
+    variance = 0.0
+    for tilt in (weakest + at.TILT_U, weakest + at.TILT_V):
+        for p in range(size):
+            work.normal[size, p] = 1.0 if p == tilt else 0.0
+            work.pinned[p], work.ridge[p] = math.nan, 1e-12 * work.normal[p, p]
+        if not solve(work, size):
+            return False
+        variance += work.step[tilt]
+    return variance * telling_variance(work.noise) < _MOST_UNCERTAINTY**2

@@ -1,0 +1,116 @@
+"""
+======================================
+Cross-validation and the solution path
+======================================
+
+A model earns trust by predicting measurements that it has not seen. We compare EBP with
+DTI and CSD in that way, and then watch EBP fit one voxel. Like the quickstart, this
+takes your own files, or ``--stanford``; CSD needs them to have one shell.
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+from dipy.data import get_fnames
+from dipy.reconst.cross_validation import kfold_xval
+from dipy.reconst.csdeconv import (
+    ConstrainedSphericalDeconvModel,
+    response_from_mask_ssst,
+)
+from dipy.reconst.dti import TensorModel
+
+from dipy_ebp import EBPModel, plot
+from dipy_ebp.io import load_scan
+
+parser = argparse.ArgumentParser()
+parser.add_argument("files", nargs="*", help="DWI BVALS BVECS [MASK]")
+parser.add_argument("--stanford", action="store_true", help="download Stanford HARDI")
+parser.add_argument("--out_dir", type=Path, default=Path("ebp_output"))
+args = parser.parse_args()
+if len(args.files) not in (0, 3, 4):
+    parser.error("give the image, its b-values, its b-vectors, and perhaps a mask")
+
+files = args.files or get_fnames(
+    name="stanford_hardi" if args.stanford else "small_64D"
+)
+data, affine, gtab, mask = load_scan(
+    *files[:3],
+    mask=files[3] if len(files) == 4 else None,
+    bvec_frame="fsl" if args.files else "voxel",  # DIPY's scans are in array axes
+)
+args.out_dir.mkdir(parents=True, exist_ok=True)
+warnings.filterwarnings("ignore", "The legacy descoteaux07")
+
+# %%
+# We take up to a thousand voxels of white matter, chosen by the tensor so as not to
+# favour EBP. Each is scaled to a b0 of 100, because CSD's prediction assumes that every
+# voxel is as bright as its response.
+
+weighted = ~gtab.b0s_mask
+b0 = data[..., gtab.b0s_mask].mean(axis=-1)
+voxels = np.random.default_rng(0).permutation(
+    data[mask & (b0 > 0.25 * b0[mask].mean())]
+)
+voxels = (
+    100.0 * voxels[:5000] / voxels[:5000, gtab.b0s_mask].mean(axis=1, keepdims=True)
+)
+fa = TensorModel(gtab).fit(voxels).fa
+response, _ = response_from_mask_ssst(gtab, voxels, fa > np.quantile(fa, 0.9))
+voxels = voxels[fa > 0.4][:1000]
+model = EBPModel.from_data(gtab, voxels)
+
+# %%
+# DIPY's ``kfold_xval`` builds a new model for each fold, from the class and the
+# arguments that it is given. So the learned prior must be passed again, as CSD's
+# response must. The number of folds has to divide the number of directions.
+
+folds = next(k for k in range(4, len(weighted) + 1) if weighted.sum() % k == 0)
+candidates = {
+    "DTI": (TensorModel(gtab), {}),
+    "CSD": (ConstrainedSphericalDeconvModel(gtab, response), {"response": response}),
+    "EBP": (model, {"prior": model.prior}),
+}
+errors = {}
+for name, (candidate, options) in candidates.items():
+    np.random.seed(0)  # noqa: NPY002, because DIPY draws its folds from there
+    residual = kfold_xval(candidate, voxels, folds, **options) - voxels
+    errors[name] = np.sqrt(np.mean(residual[:, weighted] ** 2, axis=1))
+    print(f"{name}: median held-out RMSE {np.median(errors[name]):.2f}")
+
+# %%
+# Most of each error is noise, which no model can predict, so the ratio within each
+# voxel says more than the errors do. At b=1000, as in the default scan, the signal is
+# close to a tensor's, and DTI predicts it best. Mixtures pull ahead at higher b.
+
+fig, ax = plt.subplots(figsize=(6.4, 3.7), layout="constrained")
+for name, colour in ("DTI", "#009E73"), ("CSD", "#D55E00"):
+    ratio = errors["EBP"] / errors[name]
+    label = f"EBP / {name} (EBP lower in {np.mean(ratio < 1):.0%})"
+    ax.ecdf(ratio, color=colour, label=label, lw=2)
+ax.axvline(1, color="0.4", linestyle=":")
+ax.set(xlabel="Ratio of held-out RMSE", ylabel="Cumulative share of voxels")
+ax.spines[["top", "right"]].set_visible(False)
+fig.legend(frameon=False, loc="outside upper center", ncols=2)
+fig.savefig(args.out_dir / "cross_validation.png", dpi=150)
+
+# %%
+# One voxel's solution path
+# -------------------------
+#
+# The default algorithm starts with isotropic water, adds a kernel at a time, and stops
+# when the next is not worth its price. The paper's algorithm starts from NNLS on a grid
+# and holds half of the directions out. Its error on the fitted half only falls, so
+# the held-out error must tell it when to stop.
+
+voxel = voxels[model.fit(voxels).fractions[:, 1].argmax()]
+algorithms = {"Default": model, "As published": EBPModel.as_published(gtab)}
+
+fig, axes = plt.subplots(2, 2, figsize=(9, 7), layout="constrained")
+for (top, bottom), (title, each) in zip(axes.T, algorithms.items(), strict=True):
+    path = each.solution_path(voxel)
+    plot.plot_solution_path(path, ax=top).set_title(title)
+    plot.plot_odf(path.fits[path.selected], ax=bottom)
+fig.savefig(args.out_dir / "solution_path.png", dpi=150)

@@ -1,0 +1,91 @@
+"""
+==========
+Quickstart
+==========
+
+Fit a real scan, look at its fascicles, and track them. The scan is a small piece of
+brain that comes with DIPY, so nothing is downloaded. To use your own, or DIPY's
+Stanford HARDI scan::
+
+    python quickstart.py dwi.nii.gz dwi.bval dwi.bvec mask.nii.gz
+    python quickstart.py --stanford
+"""
+
+import argparse
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import nibabel as nib
+import numpy as np
+from dipy.data import get_fnames
+from dipy.io.stateful_tractogram import Space, StatefulTractogram
+from dipy.io.streamline import save_tractogram
+from dipy.tracking.stopping_criterion import ThresholdStoppingCriterion
+from dipy.tracking.streamline import Streamlines
+from dipy.tracking.tracker import eudx_tracking
+from dipy.tracking.utils import seeds_from_mask
+
+from dipy_ebp import EBPModel, plot
+from dipy_ebp.io import load_scan
+
+parser = argparse.ArgumentParser()
+parser.add_argument("files", nargs="*", help="DWI BVALS BVECS [MASK]")
+parser.add_argument("--stanford", action="store_true", help="download Stanford HARDI")
+parser.add_argument("--out_dir", type=Path, default=Path("ebp_output"))
+args = parser.parse_args()
+if len(args.files) not in (0, 3, 4):
+    parser.error("give the image, its b-values, its b-vectors, and perhaps a mask")
+
+files = args.files or get_fnames(
+    name="stanford_hardi" if args.stanford else "small_64D"
+)
+data, affine, gtab, mask = load_scan(
+    *files[:3],
+    mask=files[3] if len(files) == 4 else None,
+    bvec_frame="fsl" if args.files else "voxel",  # DIPY's scans are in array axes
+)
+args.out_dir.mkdir(parents=True, exist_ok=True)
+
+# %%
+# The model needs only the gradient table: there is no response function to estimate.
+# The first fit on a computer compiles the solver, and says so.
+
+fit = EBPModel(gtab).fit(data, mask=mask)
+
+for count, voxels in enumerate(np.bincount(fit.n_fascicles[mask])):
+    print(f"{voxels} voxels have {count} fascicle(s)")
+
+# %%
+# Each fascicle has a direction, in ``fit.peak_dirs``, and a share of the voxel's
+# signal, in ``fit.peak_values``. A fit can be indexed as the volume can. Here is the
+# middle slice, and the voxel in it that has the largest second fascicle.
+
+k = data.shape[2] // 2
+i, j = np.unravel_index(fit.peak_values[:, :, k, 1].argmax(), data.shape[:2])
+
+fig, (left, right) = plt.subplots(1, 2, figsize=(10, 4.6), layout="constrained")
+plot.plot_fascicles(fit, index=k, ax=left).set_title(f"Fascicles in slice {k}")
+plot.plot_odf(fit[i, j, k], ax=right).set_title(f"Voxel ({i}, {j}, {k})")
+fig.savefig(args.out_dir / "quickstart.png", dpi=150)
+
+# %%
+# ``to_pam`` makes what DIPY's trackers read. With ``off_grid=True``, EuDX follows the
+# fitted directions and not the nearest vertices of a sphere. The fascicles' summed
+# fraction tells where to seed and where to stop.
+
+fibre = fit.fractions.sum(axis=-1)
+streamlines = Streamlines(
+    eudx_tracking(
+        seeds_from_mask(fibre > 0.5, affine),
+        ThresholdStoppingCriterion(fibre, 0.2),
+        affine,
+        pam=fit.to_pam(affine=affine, off_grid=True),
+        max_angle=35,
+    )
+)
+
+reference = nib.Nifti1Image(fibre, affine)
+tractogram = StatefulTractogram(streamlines, reference, Space.RASMM)
+tractogram.remove_invalid_streamlines()
+save_tractogram(tractogram, args.out_dir / "quickstart.trk")
+print(f"Wrote {len(tractogram)} streamlines and a picture to {args.out_dir}")
