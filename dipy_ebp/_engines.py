@@ -107,8 +107,12 @@ def _ray(fitter: Fitter, tasks: Tasks, n_workers: int) -> Stream:
     ray = _optional("ray", "ray")
     with ExitStack() as stack:
         if not ray.is_initialized():
-            options = {"num_cpus": n_workers, "include_dashboard": False}
-            ray.init(**({} if os.environ.get("RAY_ADDRESS") else options))
+            try:
+                ray.init("auto")
+            except ConnectionError:
+                if os.environ.get("RAY_ADDRESS"):
+                    raise
+                ray.init("local", num_cpus=n_workers, include_dashboard=False)
             stack.callback(ray.shutdown)
         remote = ray.remote(max_retries=_RETRIES)(_run)
         yield from _in_order(

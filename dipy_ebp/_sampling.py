@@ -15,7 +15,7 @@ _FALSE_ALARM = 1e-3
 
 # A voxel needs this share of the anisotropy of the scan's clearest voxels. Those are
 # taken a little way down the ranking, past any artefacts.
-_LEAST_SHARE = 0.3
+_LEAST_SHARE = 0.2
 _REFERENCE_RANK, _REFERENCE_QUANTILE = 100, 0.05
 
 

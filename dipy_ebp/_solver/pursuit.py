@@ -23,7 +23,7 @@ from dipy_ebp._solver.simd import WIDTH, dot, load, store
 
 _TOLERANCE, _FINAL_TOLERANCE = 0.2, 0.02  # in chi-squared units
 _DAMPING, _FINAL_DAMPING = 0.02, 1e-3
-_CLEAR_CORRELATION = 3.0  # in sigmas
+_CLEAR_CORRELATION = 2.0  # in sigmas
 _LEAST_RIDGE = 0.01  # on one shell, only the prior tells the isotropic kernels apart
 _EXACT = 1e-10  # a sum of squares that leaves nothing to explain
 _NO_RIVAL = (math.inf, math.inf)

@@ -25,7 +25,7 @@ _PRICE_PER_INFORMATION, _AMPLE_INFORMATION = 1.8, 1000.0
 _GREY_MATTER_PRICE = 30.0
 _WHITE_MATTER_WATER = 0.35  # the isotropic share of tissue that costs nothing
 _CLEAR_TISSUE = 1.5  # weighted signal, in sigmas
-_MOST_UNCERTAINTY = math.radians(14.5)
+_MOST_UNCERTAINTY = math.radians(15)
 _LEAST_SNR = 5.0  # the background of a multi-coil image has about 3
 
 
