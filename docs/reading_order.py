@@ -1,0 +1,14 @@
+"""The order of the tutorials in the gallery."""
+
+TUTORIALS = [
+    "quickstart.py",
+    "crossings.py",
+    "tractography.py",
+    "multishell.py",
+    "cross_validation.py",
+    "own_kernel.py",
+]
+
+
+def position(name: str) -> int:
+    return TUTORIALS.index(name)
