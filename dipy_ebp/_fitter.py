@@ -3,7 +3,6 @@
 import threading
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from dipy_ebp._acquisition import Acquisition
 from dipy_ebp._prior import Prior, diffusivity_unit, noise_belief, prior_table
@@ -54,20 +53,25 @@ class RefinedFitter:
         typical = table[at.MEAN, at.N_SHARED :]
         axes = hemisphere(_N_ATOMS)
         shell_basis = acquisition.shell_basis()[order].T
-        kernels = _typical_kernels(scheme[:, : len(order)], typical, axes)
-        kernels -= kernels @ shell_basis.T @ shell_basis
-        lengths = np.maximum(np.linalg.norm(kernels, axis=1), 1e-100)
+
+        def angular_signals(axes: Floats) -> Floats:
+            kernels = _typical_kernels(scheme[:, : len(order)], typical, axes)
+            return kernels - kernels @ shell_basis.T @ shell_basis
+
+        kernels, triad_axes = angular_signals(axes), _triads(axes)
         self.held_out = np.zeros(len(order), dtype=bool)
         self.belief = noise_belief(prior)
         self.problem = at.Problem(
             scheme=scheme,
             order=order,
             n_b0=int(acquisition.is_b0.sum()),
-            atoms=aligned(kernels / lengths[:, None]),
+            atoms=_unit_rows(kernels),
             atom_axes=axes,
+            triads=_unit_rows(angular_signals(triad_axes).sum(axis=1)),
+            triad_axes=triad_axes.reshape(-1, 3),
             shell_basis=aligned(shell_basis),
             prior=table,
-            fascicle_contrast=float(lengths.mean()),
+            fascicle_contrast=float(np.linalg.norm(kernels, axis=1).mean()),
             crossing_contrast=_crossing_contrast(scheme[:, : len(order)], typical),
             rician=rician,
             crossing_threshold=prior.crossing_threshold,
@@ -124,17 +128,32 @@ def _typical_kernels(scheme: Floats, typical: Floats, axes: Floats) -> Floats:
     return np.sqrt(damping) * np.exp(-np.minimum(exponent, 100))
 
 
+def _unit_rows(signals: Floats) -> Floats:
+    lengths = np.linalg.norm(signals, axis=1, keepdims=True)
+    return aligned(signals / np.maximum(lengths, 1e-100))
+
+
+def _spokes(normals: Floats, angles: Floats) -> Floats:
+    """Return, for each angle, an axis at right angles to each normal."""
+    first = np.cross(normals, [0, 0, 1])
+    first /= np.linalg.norm(first, axis=1, keepdims=True)
+    cosines, sines = np.cos(angles)[:, None, None], np.sin(angles)[:, None, None]
+    return cosines * first + sines * np.cross(normals, first)
+
+
+def _triads(axes: Floats) -> Floats:
+    """Return sets of three orthogonal axes that cover every orientation."""
+    # Each set has an axis within 55 degrees of z, and repeats every quarter turn.
+    normals, angles = axes[axes[:, 2] > 0.6], np.arange(4) * np.pi / 8
+    sets = normals, _spokes(normals, angles), _spokes(normals, angles + np.pi / 2)
+    return np.stack(np.broadcast_arrays(*sets), axis=-2).reshape(-1, 3, 3)
+
+
 def _crossing_contrast(scheme: Floats, typical: Floats) -> float:
     """Return how much a right-angle crossing's signal changes as it turns in its plane.
 
     A single tensor cannot see that change, so it measures resolving power.
     """
-    normals = hemisphere(24)
-    first = np.cross(normals, [0, 0, 1])
-    first /= np.linalg.norm(first, axis=1, keepdims=True)
-    spokes = [
-        Rotation.from_rotvec(normals * angle).apply(first)
-        for angle in np.radians([0, 45, 90, 135])
-    ]
+    spokes = _spokes(hemisphere(24), np.radians([0, 45, 90, 135]))
     a, b, c, d = (_typical_kernels(scheme, typical, axes) for axes in spokes)
     return float(np.sqrt(np.mean(np.sum(((a + c - b - d) / 8) ** 2, axis=1))))

@@ -65,6 +65,8 @@ class PublishedFitter:
             atoms=atoms,
             atom_axes=grid,
             prior=np.zeros((0, 0)),
+            triads=np.zeros((0, 0)),
+            triad_axes=np.zeros((0, 0)),
             shell_basis=np.zeros((0, 0)),
             crossing_contrast=0.0,
             fascicle_contrast=0.0,

@@ -65,6 +65,8 @@ class Problem(NamedTuple):
     n_b0: int
     atoms: Floats  # the kernels that the oracle screens
     atom_axes: Floats  # for the published algorithm, followed by two diffusivities
+    triads: Floats  # sums of three orthogonal kernels, likewise
+    triad_axes: Floats  # three rows a triad
     shell_basis: Floats  # orthonormal functions of b
     prior: Floats
     fascicle_contrast: float  # how well this table tells a fascicle from none

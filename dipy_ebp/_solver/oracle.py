@@ -24,12 +24,11 @@ def screen(atoms: Floats, signals: Floats, row: int) -> tuple[int, float]:
 
 
 @compiled
-def append_atom(problem: Problem, mixture: Mixture, count: int, atom: int) -> None:
-    """Append a typical kernel, of no weight yet, along an atom's axis."""
+def append_kernel(problem: Problem, mixture: Mixture, count: int, axis: Floats) -> None:
+    """Append a typical kernel, of no weight yet, along an axis."""
     for p in range(first_parameter(count), first_parameter(count + 1)):
         mixture.values[p] = problem.prior[at.MEAN, p]
-    axes = problem.atom_axes
-    set_axis(mixture.frames, count, axes[atom, 0], axes[atom, 1], axes[atom, 2])
+    set_axis(mixture.frames, count, axis[0], axis[1], axis[2])
 
 
 @compiled

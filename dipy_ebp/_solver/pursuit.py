@@ -9,7 +9,7 @@ from dipy_ebp._solver.kernel import first_parameter
 from dipy_ebp._solver.layout import Mixture, Problem, Workspace
 from dipy_ebp._solver.nnls import nnls
 from dipy_ebp._solver.noise import chi2_gain
-from dipy_ebp._solver.oracle import append_atom, screen, split
+from dipy_ebp._solver.oracle import append_kernel, screen, split
 from dipy_ebp._solver.prior import crowding_cost
 from dipy_ebp._solver.refine import misfit, refine
 from dipy_ebp._solver.selection import (
@@ -23,7 +23,8 @@ from dipy_ebp._solver.simd import WIDTH, dot, load, store
 
 _TOLERANCE, _FINAL_TOLERANCE = 0.2, 0.02  # in chi-squared units
 _DAMPING, _FINAL_DAMPING = 0.02, 1e-3
-_CLEAR_CORRELATION = 2.0  # in sigmas
+_CLEAR_CORRELATION, _CLEAR_TRIAD = 2.0, 3.0  # in sigmas
+_CLEAR_SHARE = 0.3  # of the residual, explained by one atom
 _LEAST_RIDGE = 0.01  # on one shell, only the prior tells the isotropic kernels apart
 _EXACT = 1e-10  # a sum of squares that leaves nothing to explain
 _NO_RIVAL = (math.inf, math.inf)
@@ -81,19 +82,31 @@ def _add_kernel(
     charge = price(problem, best.values, count, sigma)
     standing = cost + crowding_cost(best, count, noise) - _TOLERANCE
 
-    # There are two ways to grow. The likelier is tried first.
-    split_first = count > 0 and correlation < _CLEAR_CORRELATION * sigma
-    for attempt in range(2 if count else 1):
+    # The best atom is one way to grow. The other is to split a kernel or, from none, to
+    # add three at right angles, of which no single one explains much.
+    triad, other_first, n_ways = 0, correlation < _CLEAR_CORRELATION * sigma, 2
+    if count == 0:
+        match = 0.0
+        if problem.max_kernels >= 3 and correlation**2 < _CLEAR_SHARE * angular:
+            triad, match = screen(problem.triads, work.signals, at.KEPT)
+        n_ways = 2 if match > _CLEAR_TRIAD * sigma else 1
+        other_first = n_ways == 2 and match > correlation
+
+    for attempt in range(n_ways):
         copy_mixture(best, candidate, count)
-        grown = count + 1
-        if split_first == (attempt == 0):
+        grown, other = count + 1, other_first == (attempt == 0)
+        if other and count:
             split(problem, candidate, count)
         else:
-            append_atom(problem, candidate, count, atom)
+            axes = problem.atom_axes[atom : atom + 1]
+            if other:
+                axes = problem.triad_axes[3 * triad : 3 * triad + 3]
+            for k in range(len(axes)):
+                append_kernel(problem, candidate, count + k, axes[k])
             if count == 0:
                 # So far all anisotropy has passed for noise, and raised the floor.
                 noise[at.SIGMA] = 0.0
-            grown = _refit_weights(problem, work, candidate, grown)
+            grown = _refit_weights(problem, work, candidate, count + len(axes))
         allowance = standing - charge * (grown - count)
         new_squares, new_cost = refine(
             problem, work, candidate, grown, _DAMPING, _TOLERANCE, (squares, allowance)
