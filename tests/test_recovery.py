@@ -9,6 +9,7 @@ from dipy.reconst.csdeconv import (
     response_from_mask_ssst,
 )
 from dipy.sims.voxel import multi_tensor
+from scipy.spatial.transform import Rotation
 from simulation import (
     add_noise,
     coherent,
@@ -46,6 +47,28 @@ def test_noise_free_directions(shells, fractions):
     fit = EBPModel(gtab).fit(data)
     assert (fit.n_fascicles == count).all()
     assert nearest_errors(axes, fit).max() < 0.5
+
+
+@pytest.mark.parametrize(
+    ("shells", "axes"),
+    [
+        ({0: 1, 1000: 64}, np.eye(3)),
+        ({0: 1, 2000: 64}, np.eye(3)),
+        ({0: 6, 1000: 150}, np.eye(3)[:2]),
+        (
+            {0: 9, 1000: 30, 3000: 60},
+            [[1, 0, 0], [0.5, 0.75**0.5, 0], [-0.5, 0.75**0.5, 0]],
+        ),
+    ],
+)
+def test_symmetric_crossings_do_not_trap_the_search(shells, axes):
+    gtab, quaternions = (
+        make_gtab(shells),
+        np.random.default_rng(0).normal(size=(100, 4)),
+    )
+    axes = np.array(axes) @ Rotation.from_quat(quaternions).as_matrix()
+    fit = EBPModel(gtab).fit(tensors(gtab, axes).mean(axis=1))
+    assert np.mean(nearest_errors(axes, fit).max(axis=1) < 0.5) >= 0.98
 
 
 @pytest.mark.parametrize("degrees", [25, 35, 60])

@@ -1,4 +1,4 @@
-"""Where to put the next kernel."""
+"""Where to put the next kernel, and which moves to try."""
 
 import math
 
@@ -6,9 +6,17 @@ from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.geometry import copy_kernel, fan, set_axis, tilt
 from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.kernel import first_parameter
-from dipy_ebp._solver.layout import Floats, Mixture, Problem
+from dipy_ebp._solver.layout import Floats, Mixture, Problem, Workspace
 from dipy_ebp._solver.simd import dot
 
+# The moves. ATOM adds the kernel that best matches the residual. TRIAD starts with
+# three at right angles, of which no single one explains much. SPLIT and SPLIT_NEXT
+# divide the most and the second most fanned kernel. RELAX adds none.
+NONE, ATOM, TRIAD, SPLIT, SPLIT_NEXT, RELAX = range(6)
+
+_CLEAR_ATOM, _CLEAR_TRIAD = 2.0, 3.0  # correlations, in sigmas
+_CLEAR_SHARE = 0.3  # of the residual, explained by one atom
+_FLAT_FAN = 0.12  # radians; more than one bundle is likely to have
 _LEAST_OFFSET = 0.2  # radians
 
 
@@ -32,24 +40,23 @@ def append_kernel(problem: Problem, mixture: Mixture, count: int, axis: Floats) 
 
 
 @compiled
-def _widest_fan(mixture: Mixture, count: int) -> int:
-    """Return the kernel that looks most like two."""
-    widest, largest = 0, 0.0
+def most_fanned(mixture: Mixture, count: int, but: int) -> int:
+    """Return the kernel, other than `but`, that looks most like two."""
+    widest, largest = 0, -1.0
     for k in range(count):
         fanned = fan(mixture.values, k)[0] * mixture.values[first_parameter(k)]
-        if fanned > largest:
+        if k != but and fanned > largest:
             widest, largest = k, fanned
     return widest
 
 
 @compiled
-def split(problem: Problem, mixture: Mixture, count: int) -> None:
-    """Replace the most fanned kernel by two round ones, one on either side of it.
+def split(problem: Problem, mixture: Mixture, count: int, k: int) -> None:
+    """Replace kernel `k` by two round ones, one on either side of it.
 
     A kernel that covers a narrow crossing leaves a residual that matches neither
     fascicle, so the screen alone would miss them.
     """
-    k = _widest_fan(mixture, count)
     values, row = mixture.values, first_parameter(k)
     size, along_u, along_v = fan(values, k)
     offset = max(2.0 * math.sqrt(size * values[row + at.SPREAD]), _LEAST_OFFSET)
@@ -61,3 +68,45 @@ def split(problem: Problem, mixture: Mixture, count: int) -> None:
     copy_kernel(mixture, k, mixture, count)
     tilt(mixture.frames, k, offset * along_u, offset * along_v)
     tilt(mixture.frames, count, -offset * along_u, -offset * along_v)
+
+
+@compiled
+def relax(problem: Problem, mixture: Mixture, count: int) -> None:
+    """Make every kernel typical again, and nudge the first along its fan.
+
+    Two flat fans that lie between two fascicles mimic them, and are a local optimum.
+    Two narrow kernels there are not, and slide off to the fascicles.
+    """
+    _, along_u, along_v = fan(mixture.values, 0)
+    tilt(mixture.frames, 0, _LEAST_OFFSET * along_u, _LEAST_OFFSET * along_v)
+    for k in range(count):
+        for p in range(first_parameter(k) + at.EXCESS, first_parameter(k + 1)):
+            mixture.values[p] = problem.prior[at.MEAN, p]
+
+
+@compiled
+def plan(
+    problem: Problem, work: Workspace, count: int, squares: float
+) -> tuple[tuple[int, int, int, int], int, int]:
+    """Return the moves worth trying, likeliest first, and the best atom and triad.
+
+    `squares` is the angular sum of squares of the kept residual, that of ``work.best``.
+    """
+    sigma, triad, match = work.noise[at.SIGMA], 0, 0.0
+    atom, correlation = screen(problem.atoms, work.signals, at.KEPT)
+    if count == 0:
+        if problem.max_kernels >= 3 and correlation**2 < _CLEAR_SHARE * squares:
+            triad, match = screen(problem.triads, work.signals, at.KEPT)
+        other, atom_first = (
+            TRIAD if match > _CLEAR_TRIAD * sigma else NONE,
+            correlation > match,
+        )
+    else:
+        other, atom_first = SPLIT, correlation > _CLEAR_ATOM * sigma
+    first, second = (ATOM, other) if atom_first else (other, ATOM)
+
+    flat = 0
+    for k in range(count):
+        flat += fan(work.best.values, k)[0] > _FLAT_FAN
+    before, after = (RELAX, SPLIT_NEXT) if flat >= 2 else (NONE, NONE)
+    return (before, first, second, after), atom, triad

@@ -3,13 +3,13 @@
 import math
 
 from dipy_ebp._solver import layout as at
+from dipy_ebp._solver import oracle
 from dipy_ebp._solver.geometry import copy_kernel, copy_mixture
 from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.kernel import first_parameter
 from dipy_ebp._solver.layout import Mixture, Problem, Workspace
 from dipy_ebp._solver.nnls import nnls
 from dipy_ebp._solver.noise import chi2_gain
-from dipy_ebp._solver.oracle import append_kernel, screen, split
 from dipy_ebp._solver.prior import crowding_cost
 from dipy_ebp._solver.refine import misfit, refine
 from dipy_ebp._solver.selection import (
@@ -23,8 +23,6 @@ from dipy_ebp._solver.simd import WIDTH, dot, load, store
 
 _TOLERANCE, _FINAL_TOLERANCE = 0.2, 0.02  # in chi-squared units
 _DAMPING, _FINAL_DAMPING = 0.02, 1e-3
-_CLEAR_CORRELATION, _CLEAR_TRIAD = 2.0, 3.0  # in sigmas
-_CLEAR_SHARE = 0.3  # of the residual, explained by one atom
 _LEAST_RIDGE = 0.01  # on one shell, only the prior tells the isotropic kernels apart
 _EXACT = 1e-10  # a sum of squares that leaves nothing to explain
 _NO_RIVAL = (math.inf, math.inf)
@@ -68,45 +66,52 @@ def _refit_weights(
 
 
 @compiled
-def _add_kernel(
+def _make_candidate(
+    problem: Problem, work: Workspace, count: int, move: int, atom: int, triad: int
+) -> int:
+    """Apply a move to a copy of the best mixture, and count the copy's kernels."""
+    candidate = work.candidate
+    copy_mixture(work.best, candidate, count)
+    if move == oracle.RELAX:
+        oracle.relax(problem, candidate, count)
+        return count
+    if move in (oracle.SPLIT, oracle.SPLIT_NEXT):
+        k = oracle.most_fanned(candidate, count, -1)
+        if move == oracle.SPLIT_NEXT:
+            k = oracle.most_fanned(candidate, count, k)
+        oracle.split(problem, candidate, count, k)
+        return count + 1
+
+    axes = problem.atom_axes[atom : atom + 1]
+    if move == oracle.TRIAD:
+        axes = problem.triad_axes[3 * triad : 3 * triad + 3]
+    for k in range(len(axes)):
+        oracle.append_kernel(problem, candidate, count + k, axes[k])
+    if count == 0:
+        # So far all anisotropy has passed for noise, and raised the floor.
+        work.noise[at.SIGMA] = 0.0
+    return _refit_weights(problem, work, candidate, count + len(axes))
+
+
+@compiled
+def _improve(
     problem: Problem, work: Workspace, count: int, squares: float, cost: float
 ) -> tuple[bool, int, float, float]:
-    """Try to better ``work.best``, whose residual is the kept one, by one more kernel.
+    """Try to better ``work.best``, whose residual is the kept one, by one move.
 
     Returns whether that succeeded, and the kernel count, sum of squares and cost of
     whatever is then the best.
     """
     best, candidate, noise = work.best, work.candidate, work.noise
-    atom, correlation = screen(problem.atoms, work.signals, at.KEPT)
     angular, sigma = angular_squares(problem, work.signals), noise[at.SIGMA]
     charge = price(problem, best.values, count, sigma)
     standing = cost + crowding_cost(best, count, noise) - _TOLERANCE
 
-    # The best atom is one way to grow. The other is to split a kernel or, from none, to
-    # add three at right angles, of which no single one explains much.
-    triad, other_first, n_ways = 0, correlation < _CLEAR_CORRELATION * sigma, 2
-    if count == 0:
-        match = 0.0
-        if problem.max_kernels >= 3 and correlation**2 < _CLEAR_SHARE * angular:
-            triad, match = screen(problem.triads, work.signals, at.KEPT)
-        n_ways = 2 if match > _CLEAR_TRIAD * sigma else 1
-        other_first = n_ways == 2 and match > correlation
-
-    for attempt in range(n_ways):
-        copy_mixture(best, candidate, count)
-        grown, other = count + 1, other_first == (attempt == 0)
-        if other and count:
-            split(problem, candidate, count)
-        else:
-            axes = problem.atom_axes[atom : atom + 1]
-            if other:
-                axes = problem.triad_axes[3 * triad : 3 * triad + 3]
-            for k in range(len(axes)):
-                append_kernel(problem, candidate, count + k, axes[k])
-            if count == 0:
-                # So far all anisotropy has passed for noise, and raised the floor.
-                noise[at.SIGMA] = 0.0
-            grown = _refit_weights(problem, work, candidate, count + len(axes))
+    moves, atom, triad = oracle.plan(problem, work, count, angular)
+    for move in moves:
+        if move == oracle.NONE:
+            continue
+        grown = _make_candidate(problem, work, count, move, atom, triad)
         allowance = standing - charge * (grown - count)
         new_squares, new_cost = refine(
             problem, work, candidate, grown, _DAMPING, _TOLERANCE, (squares, allowance)
@@ -139,8 +144,8 @@ def pursue(problem: Problem, work: Workspace) -> tuple[int, float]:
     for _ in range(2 * problem.max_kernels):
         if count == problem.max_kernels or squares < _EXACT:
             break
-        grew, count, squares, cost = _add_kernel(problem, work, count, squares, cost)
-        if not grew:
+        improved, count, squares, cost = _improve(problem, work, count, squares, cost)
+        if not improved:
             break
 
     squares, _ = refine(
