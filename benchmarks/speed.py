@@ -68,11 +68,13 @@ def scaling(scene: Scene) -> None:
         data = np.broadcast_to(scene.data, (copies, *scene.data.shape))
         return lambda: model.fit(data, n_jobs=n_jobs).peak_dirs
 
-    times = seconds(
-        {"small": fit(10**4, 1), "one": fit(10**5, 1), "two": fit(10**5, 2)}
-    )
+    # Ten small fits, since the best time of one short job would escape load more often.
+    small = fit(10**4, 1)
+    jobs = {"one": fit(10**5, 1), "two": fit(10**5, 2)}
+    times = seconds({**jobs, "ten small": lambda: [small() for _ in range(10)]})
+    growth = 10 * times["one"] / times["ten small"]
     print(f"Two threads: {times['one'] / times['two']:.2f} times as fast as one")
-    print(f"Ten times the voxels: {times['one'] / times['small']:.1f} times as long")
+    print(f"Ten times the voxels: {growth:.1f} times as long")
     tracemalloc.start()
     fit(10**6, -1)()
     print(f"A million voxels: {tracemalloc.get_traced_memory()[1] / 1e9:.2f} GB")
