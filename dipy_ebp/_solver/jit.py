@@ -28,6 +28,15 @@ def compiled(function: Callable[..., Any]) -> Any:
     return dispatcher
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a function as part of its one caller.
+
+    Each compiled function optimises all of its callees again, so the outer layers of
+    the solver would otherwise cost seconds each.
+    """
+    return _jit(inline="always")(function)
+
+
 def _source_digest() -> str:
     sources = sorted(Path(__file__).parent.glob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()

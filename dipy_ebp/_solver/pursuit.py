@@ -5,7 +5,7 @@ import math
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver import oracle
 from dipy_ebp._solver.geometry import copy_kernel, copy_mixture
-from dipy_ebp._solver.jit import compiled
+from dipy_ebp._solver.jit import compiled, inlined
 from dipy_ebp._solver.kernel import first_parameter
 from dipy_ebp._solver.layout import Mixture, Problem, Workspace
 from dipy_ebp._solver.nnls import nnls
@@ -65,7 +65,7 @@ def _refit_weights(
     return kept
 
 
-@compiled
+@inlined
 def _make_candidate(
     problem: Problem, work: Workspace, count: int, move: int, atom: int, triad: int
 ) -> int:
@@ -93,7 +93,7 @@ def _make_candidate(
     return _refit_weights(problem, work, candidate, count + len(axes))
 
 
-@compiled
+@inlined
 def _improve(
     problem: Problem, work: Workspace, count: int, squares: float, cost: float
 ) -> tuple[bool, int, float, float]:
@@ -130,7 +130,7 @@ def _improve(
     return False, count, squares, cost
 
 
-@compiled
+@inlined
 def pursue(problem: Problem, work: Workspace) -> tuple[int, float]:
     """Fit ``work.best`` to the signal; return its kernel count and sum of squares."""
     best, noise = work.best, work.noise

@@ -4,7 +4,7 @@ import math
 
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.geometry import copy_mixture, tilt
-from dipy_ebp._solver.jit import compiled
+from dipy_ebp._solver.jit import compiled, inlined
 from dipy_ebp._solver.kernel import evaluate, first_parameter
 from dipy_ebp._solver.layout import Floats, Mixture, Problem, Workspace
 from dipy_ebp._solver.linalg import gram, solve
@@ -39,7 +39,7 @@ def _keep_residual(signals: Floats) -> None:
         store(signals, at.KEPT, i, load(signals, at.RESIDUAL, i))
 
 
-@compiled
+@inlined
 def _normal_equations(work: Workspace, size: int) -> None:
     jacobian, signals = work.jacobian, work.signals
     for p in range(size):
@@ -52,7 +52,7 @@ def _normal_equations(work: Workspace, size: int) -> None:
     gram(jacobian, size, work.normal)
 
 
-@compiled
+@inlined
 def _propose(
     problem: Problem, work: Workspace, mixture: Mixture, count: int, damping: float
 ) -> float:

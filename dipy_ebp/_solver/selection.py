@@ -3,7 +3,7 @@
 import math
 
 from dipy_ebp._solver import layout as at
-from dipy_ebp._solver.jit import compiled
+from dipy_ebp._solver.jit import compiled, inlined
 from dipy_ebp._solver.kernel import first_parameter
 from dipy_ebp._solver.layout import Floats, Problem, Workspace
 from dipy_ebp._solver.linalg import solve
@@ -90,7 +90,7 @@ def is_anisotropic(
     return gain > threshold + _CHANCE_GAIN * (count - 1)
 
 
-@compiled
+@inlined
 def is_located(work: Workspace, values: Floats, count: int) -> bool:
     """Return whether the data fix the direction of a crossing's weakest kernel.
 
