@@ -1,7 +1,7 @@
 """
-=======================
+========================
 From peaks to tractogram
-=======================
+========================
 
 Track a fit deterministically and probabilistically with DIPY, and save the results as
 TRX and TRK. Like the quickstart, this takes your own files, or ``--stanford``.
