@@ -14,6 +14,7 @@ _LEAST_B, _MOST_B = 50, 2e5  # a table's largest b-value lies between these, in 
 _SAME_AXIS_COSINE = np.cos(np.radians(1))
 _SAME_SHELL_RATIO = 1.2
 _PLENTY_OF_DIRECTIONS = 40
+_MOST_FOR_AXES = 2000
 
 
 class Acquisition(NamedTuple):
@@ -35,6 +36,24 @@ class Acquisition(NamedTuple):
             remaining = remaining[np.abs(remaining @ remaining[0]) < _SAME_AXIS_COSINE]
             count += 1
         return count
+
+    def own_axes(self) -> Floats:
+        """Return three orthogonal rows that turn with the table.
+
+        They are the eigenvectors of its slight unevenness. A table too symmetric to
+        have such axes, or too long to search, gets x, y and z.
+        """
+        bvecs = self.bvecs[~self.is_b0]
+        if len(bvecs) > _MOST_FOR_AXES:
+            return np.eye(3)
+        crowding = np.sum(np.exp(30 * ((bvecs @ bvecs.T) ** 2 - 1)), axis=1)
+        weights = crowding / crowding.sum()
+        moments, axes = np.linalg.eigh(bvecs.T * weights @ bvecs)
+        x, y, z = (bvecs @ axes).T
+        skews = np.array([1, weights @ (x * y * z * z), weights @ (x * z * y * y)])
+        if min(np.diff(moments).min(), np.abs(skews).min()) < 1e-7:
+            return np.eye(3)
+        return (axes * np.sign(skews)).T
 
     def shell_basis(self) -> Floats:
         """Return orthonormal columns that span the smooth functions of b."""

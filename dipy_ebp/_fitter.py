@@ -45,6 +45,10 @@ class RefinedFitter:
         rician: bool,
         max_kernels: int = at.MAX_FASCICLES,
     ) -> None:
+        # The search starts from fixed directions. In the table's own axes they turn
+        # with it, so the result does not depend on the frame of the b-vectors.
+        self.axes = acquisition.own_axes()
+        acquisition = acquisition._replace(bvecs=acquisition.bvecs @ self.axes.T)
         # A kernel has eight parameters.
         max_kernels = min((acquisition.count_directions() + 2) // 8, max_kernels)
         order = np.argsort(~acquisition.is_b0, kind="stable")
@@ -117,7 +121,11 @@ class RefinedFitter:
         work = workspace(data.shape[1], self.problem.max_kernels)
         results = at.new_results(len(data), 2 * problem.max_kernels * len(data))
         rows = fit_batch(problem, work, data, sigmas, dof, results, posteriors)
-        return trimmed(results, rows)
+        results = trimmed(results, rows)
+        # Not by BLAS, whose rounding depends on the size of the batch.
+        vectors = results.bundles[:, at.AXIS :].reshape(-1, 2, 3, 1)
+        results.bundles[:, at.AXIS :] = (vectors * self.axes).sum(axis=2).reshape(-1, 6)
+        return results
 
 
 def _typical_kernels(scheme: Floats, typical: Floats, axes: Floats) -> Floats:

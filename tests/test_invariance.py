@@ -18,12 +18,11 @@ def fit(scene):
     return EBPModel(scene.gtab).fit(scene.data, n_jobs=1)
 
 
-def assert_same_but_for_rounding(fit, other):
+def assert_same_but_for_rounding(fit, other, rotation=None):
+    directions = other.peak_dirs if rotation is None else other.peak_dirs @ rotation
     np.testing.assert_array_equal(other.n_fascicles, fit.n_fascicles)
     np.testing.assert_allclose(other.fractions, fit.fractions, atol=1e-6)
-    assert (
-        degrees_between(other.peak_dirs, fit.peak_dirs)[fit.fractions > 0].max() < 1e-4
-    )
+    assert degrees_between(directions, fit.peak_dirs)[fit.fractions > 0].max() < 1e-4
 
 
 def assert_identical(fit, other):
@@ -33,20 +32,11 @@ def assert_identical(fit, other):
 
 @given(seeds)
 def test_rotation(scene, fit, seed):
-    """The oracle's screen does not turn, so a search may start, and end, elsewhere."""
     rotation = Rotation.from_quat(
         np.random.default_rng(seed).normal(size=4)
     ).as_matrix()
     gtab = gradient_table(scene.gtab.bvals, bvecs=scene.gtab.bvecs @ rotation.T)
-    turned = EBPModel(gtab).fit(scene.data)
-    same = turned.n_fascicles == fit.n_fascicles
-    assert same.mean() >= 0.98
-    errors = degrees_between(
-        fit.peak_dirs[:, :, None], turned.peak_dirs[:, None] @ rotation
-    )
-    errors = errors.min(axis=2)[same[:, None] & (fit.fractions > 0)]
-    assert np.median(errors) < 0.01
-    assert np.quantile(errors, 0.98) < 0.5
+    assert_same_but_for_rounding(fit, EBPModel(gtab).fit(scene.data), rotation)
 
 
 @given(seeds)
