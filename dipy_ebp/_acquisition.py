@@ -29,6 +29,11 @@ class Acquisition(NamedTuple):
         weighted = self.bvals[~self.is_b0]
         return bool(weighted.max() < _SAME_SHELL_RATIO * weighted.min())
 
+    @property
+    def shows_decay(self) -> bool:
+        """Whether there are two b-values, without which S0 is not determined."""
+        return bool(self.is_b0.any()) or not self.is_single_shell
+
     def count_directions(self) -> int:
         """Count the distinct axes, stopping once there are plenty."""
         remaining, count = self.bvecs[~self.is_b0], 0

@@ -54,7 +54,7 @@ def learn_prior(
         return RefinedFitter(acquisition, prior, rician, max_kernels=1)(sample, sigmas)
 
     start = _DEFAULT
-    if acquisition.is_b0.any() or not acquisition.is_single_shell:
+    if acquisition.shows_decay:
         start = _first_guess(fit_one_kernel, _rough_scale(acquisition, sample))
     prior = start
     for _ in range(_N_ROUNDS):

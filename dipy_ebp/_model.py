@@ -105,7 +105,7 @@ class EBPModel(ReconstModel):
             raise ValueError(
                 f"algorithm must be 'refined' or 'published', got {algorithm!r}."
             )
-        if not acquisition.is_b0.any() and acquisition.is_single_shell:
+        if not acquisition.shows_decay:
             warnings.warn(
                 "The gradient table has one shell and no b0. Directions can be found, "
                 "but S0, fractions and diffusivities are not determined.",

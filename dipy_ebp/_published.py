@@ -18,7 +18,7 @@ from dipy_ebp._solver.published import (
     Scratch,
     fit_published_batch,
 )
-from dipy_ebp._solver.simd import aligned_zeros
+from dipy_ebp._solver.simd import aligned, aligned_zeros
 from dipy_ebp.metrics import split_directions
 
 _UNIT = 1e-3  # mm²/s
@@ -54,15 +54,12 @@ class PublishedFitter:
         grid = _grid(bounds)
         cosines = grid[:, :3] @ scheme[at.G_X : at.G_Z + 1]
         axial, radial = grid[:, 3:4], grid[:, 4:]
-        atoms = aligned_zeros(*cosines.shape)
-        atoms[:] = np.exp(
-            -scheme[at.B_VALUE] * (radial + (axial - radial) * cosines**2)
-        )
+        atoms = np.exp(-scheme[at.B_VALUE] * (radial + (axial - radial) * cosines**2))
         self.problem = at.Problem(
             scheme=scheme,
             order=order,
             n_b0=int(is_b0.sum()),
-            atoms=atoms,
+            atoms=aligned(atoms),
             atom_axes=grid,
             prior=np.zeros((0, 0)),
             triads=np.zeros((0, 0)),
