@@ -11,23 +11,22 @@ from dipy.direction.peaks import PeaksAndMetrics
 from dipy.reconst.base import ReconstFit
 from numpy.typing import ArrayLike
 
-from dipy_ebp._acquisition import read_table
-from dipy_ebp._inputs import per_voxel
-from dipy_ebp._odf import project_odf, sample_odf
-from dipy_ebp._pam import make_pam
-from dipy_ebp._predict import predict_signal
-from dipy_ebp._results import padded_columns, select
-from dipy_ebp._solver import layout as at
-from dipy_ebp._solver.layout import Floats, Results
-from dipy_ebp._status import Status
-from dipy_ebp._storage import read_fit, write_fit
+from dipy_ebp._core.acquisition import read_table
+from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.inputs import per_voxel
+from dipy_ebp._core.status import Status
+from dipy_ebp._core.tables import MAX_FASCICLES, Tables
+from dipy_ebp._results.odf import project_odf, sample_odf
+from dipy_ebp._results.pam import make_pam
+from dipy_ebp._results.predict import predict_signal
+from dipy_ebp._results.storage import read_fit, write_fit
 
 if TYPE_CHECKING:
     from dipy_ebp._model import EBPModel
 
-_AXIS = slice(at.AXIS, at.AXIS + 3)
-_FAN_AXIS = slice(at.FAN_AXIS, at.FAN_AXIS + 3)
-_SPREADS = slice(at.WIDE, at.NARROW + 1)
+
+class MissingOutputError(AttributeError, ValueError):
+    """A fit lacks an output. As an AttributeError, it lets ``hasattr`` say so."""
 
 
 class Kernels(NamedTuple):
@@ -64,12 +63,16 @@ class EBPFit(ReconstFit):
     largest fascicle first, and unused slots are zero. Directions are in the frame of
     the b-vectors, and their sign means nothing.
 
+    An array is made when it is first read, and then kept. If you edit it, the edit
+    shows wherever that array does: in ``fit[key]`` and in `to_pam`. It does not reach
+    the fitted values, which `odf`, `to_sh`, `predict`, `save` and pickles use.
+
     Attributes
     ----------
     model : EBPModel
     """
 
-    def __init__(self, model: "EBPModel", mask: np.ndarray, results: Results) -> None:
+    def __init__(self, model: "EBPModel", mask: np.ndarray, results: Tables) -> None:
         # The data are not kept, as ReconstFit would keep them: a fit is far smaller.
         super().__init__(model, None)
         self._mask = mask
@@ -83,23 +86,22 @@ class EBPFit(ReconstFit):
     @cached_property
     def status(self) -> np.ndarray:
         """(...) 0 where the fit is sound, else a `Status`."""
-        codes = self._results.ledger[:, at.STATUS].astype(np.uint8)
-        return self._volume(codes, Status.OUTSIDE_MASK)
+        return self._volume(self._results.voxels["status"], Status.OUTSIDE_MASK)
 
     @cached_property
     def n_fascicles(self) -> np.ndarray:
         """(...) The number of fascicles."""
-        return self._volume(self._results.ledger[:, at.N_FASCICLES])
+        return self._voxels("n_fascicles")
 
     @cached_property
     def peak_dirs(self) -> Floats:
         """(..., 5, 3) The unit direction of each fascicle."""
-        return self._fascicles(_AXIS)
+        return self._fascicles("dirs")
 
     @cached_property
     def peak_values(self) -> Floats:
         """(..., 5) The size of each fascicle, which is its fraction."""
-        return self._fascicles(at.FRACTION)
+        return self._fascicles("fractions")
 
     @property
     def fractions(self) -> Floats:
@@ -109,61 +111,61 @@ class EBPFit(ReconstFit):
     @cached_property
     def ad(self) -> Floats:
         """(..., 5) The axial diffusivity of each fascicle, in mm²/s."""
-        return self._fascicles(at.AXIAL_D)
+        return self._fascicles("ad")
 
     @cached_property
     def rd(self) -> Floats:
         """(..., 5) The radial diffusivity of each fascicle, in mm²/s."""
-        return self._fascicles(at.RADIAL_D)
+        return self._fascicles("rd")
 
     @cached_property
     def dispersion(self) -> Floats:
         """(..., 5, 2) Each fascicle's spread along and across its fan, in degrees."""
-        return _degrees(self._fascicles(_SPREADS))
+        return _degrees(self._fascicles("spreads"))
 
     @cached_property
     def fan_dirs(self) -> Floats:
         """(..., 5, 3) The unit direction in which each fascicle spreads most."""
-        return self._fascicles(_FAN_AXIS)
+        return self._fascicles("fan_dirs")
 
     @cached_property
     def isotropic_fractions(self) -> Floats:
         """(..., 3) The shares of `S0` of stationary, tissue and free water."""
-        return self._volume(self._results.voxels[:, : at.N_ISOTROPIC])
+        return self._voxels("isotropic_fractions")
 
     @cached_property
     def S0(self) -> Floats:
         """(...) The fitted signal at b=0, in the data's units."""
-        return self._volume(self._results.voxels[:, at.S0])
+        return self._voxels("S0")
 
     @cached_property
     def sigma(self) -> Floats:
         """(...) The noise level, in the data's units."""
-        return self._volume(self._results.voxels[:, at.NOISE])
+        return self._voxels("sigma")
 
     @cached_property
     def rmse(self) -> Floats:
         """(...) The root mean square residual, with the b0s counted as one sample."""
-        return self._volume(self._results.voxels[:, at.RMSE])
+        return self._voxels("rmse")
 
     @cached_property
     def kernels(self) -> Kernels:
         """The raw kernels."""
-        count = self._results.ledger[:, at.N_KERNELS]
-        slots = int(count.max(initial=at.MAX_FASCICLES))
+        count = self._results.counts("kernels")
+        slots = int(count.max(initial=MAX_FASCICLES))
 
-        def columns(which: int | slice) -> Floats:
-            return padded_columns(self._results, self._mask, at.KERNELS, slots, which)
+        def columns(name: str) -> Floats:
+            return self._results.padded("kernels", name, self._mask, slots)
 
         return Kernels(
             count=self._volume(count),
-            fractions=columns(at.FRACTION),
-            dirs=columns(_AXIS),
-            ad=columns(at.AXIAL_D),
-            rd=columns(at.RADIAL_D),
-            dispersion=_degrees(columns(_SPREADS)),
-            fan_dirs=columns(_FAN_AXIS),
-            restriction=self._volume(self._results.voxels[:, at.RESTRICTION]),
+            fractions=columns("fractions"),
+            dirs=columns("dirs"),
+            ad=columns("ad"),
+            rd=columns("rd"),
+            dispersion=_degrees(columns("spreads")),
+            fan_dirs=columns("fan_dirs"),
+            restriction=self._voxels("restriction"),
         )
 
     @cached_property
@@ -229,15 +231,11 @@ class EBPFit(ReconstFit):
         ndarray, shape (..., len(gtab.bvals))
         """
         acquisition = self.model._acquisition if gtab is None else read_table(gtab)
-        s0 = self._results.voxels[:, at.S0]
+        s0 = self._results.voxels["S0"]
         if S0 is not None:
             s0 = per_voxel(S0, self._mask, "S0", where=s0 > 0)
-        problem = self.model._fitter.problem
-        signal = predict_signal(problem, acquisition, self._results, self._mask, s0)
-        if self.model.algorithm == "published":
-            # It is not fitted to the b0s, so its weights do not sum to S0.
-            signal[..., acquisition.is_b0] = self._volume(s0)[..., None]
-        return signal
+        signal_model = self.model._signal_model
+        return predict_signal(signal_model, acquisition, self._results, self._mask, s0)
 
     def to_pam(
         self, *, affine: ArrayLike | None = None, off_grid: bool = False
@@ -258,7 +256,8 @@ class EBPFit(ReconstFit):
         -------
         PeaksAndMetrics
         """
-        return make_pam(self, affine, off_grid)
+        peaks, order = (self.peak_dirs, self.peak_values), self.model.sh_order_max
+        return make_pam(peaks, self.shm_coeff, order, affine, off_grid)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its model to one file, which later releases can read.
@@ -297,19 +296,21 @@ class EBPFit(ReconstFit):
     def __getitem__(self, key: Any) -> "EBPFit":
         rows = np.asarray(self._rows[key])
         mask = np.asarray(rows >= 0)
-        return EBPFit(self.model, mask, select(self._results, rows[mask]))
+        part = EBPFit(self.model, mask, self._results.select(rows[mask]))
+        for name, kept in list(vars(self).items()):
+            if isinstance(kept, np.ndarray) and not name.startswith("_"):
+                vars(part)[name] = self._take(kept, key)
+        return part
 
     def __reduce__(self) -> tuple[Any, ...]:
         return EBPFit, (self.model, self._mask, self._results)
 
     def __repr__(self) -> str:
-        return (
-            f"<EBPFit of shape {self.shape}, {len(self._results.ledger)} in the mask>"
-        )
+        return f"<EBPFit of shape {self.shape}, {len(self._results)} in the mask>"
 
     @cached_property
     def _rows(self) -> np.ndarray:
-        return self._volume(np.arange(len(self._results.ledger)), -1)
+        return self._volume(np.arange(len(self._results)), -1)
 
     def _volume(self, values: np.ndarray, outside: int = 0) -> np.ndarray:
         volume = np.zeros(self.shape + values.shape[1:], dtype=values.dtype)
@@ -318,10 +319,29 @@ class EBPFit(ReconstFit):
         volume[self._mask] = values
         return volume
 
-    def _fascicles(self, columns: int | slice) -> Floats:
-        return padded_columns(
-            self._results, self._mask, at.FASCICLES, at.MAX_FASCICLES, columns
+    def _take(self, volume: np.ndarray, key: Any) -> np.ndarray:
+        """Return a copy of the voxels that `key` selects, whatever axes follow them."""
+        if not self.shape:
+            return np.array(volume[None][np.zeros((), dtype=int)[key]])
+        grids = np.indices(self.shape, sparse=True)
+        return np.array(
+            volume[tuple(np.broadcast_to(g, self.shape)[key] for g in grids)]
         )
+
+    def _voxels(self, name: str) -> np.ndarray:
+        self._require("voxels", name)
+        return self._volume(self._results.voxels[name])
+
+    def _fascicles(self, name: str) -> Floats:
+        self._require("fascicles", name)
+        return self._results.padded("fascicles", name, self._mask, MAX_FASCICLES)
+
+    def _require(self, table: str, name: str) -> None:
+        if name not in getattr(self._results, table):
+            raise MissingOutputError(
+                f"This fit has no {name}: it was saved by an earlier release, or its "
+                "algorithm gives none. Fit the data again with the default algorithm."
+            )
 
 
 def _degrees(sines: Floats) -> Floats:

@@ -1,44 +1,25 @@
 """The model that users construct."""
 
 import warnings
-from typing import Literal, NamedTuple, Self
+from typing import Literal, Self
 
 import numpy as np
 from dipy.core.gradients import GradientTable
 from dipy.reconst.base import ReconstModel
 from numpy.typing import ArrayLike
 
-from dipy_ebp._acquisition import check_fittable, read_table
-from dipy_ebp._calibration import learn_prior
+from dipy_ebp._calibration.learn import learn_prior
+from dipy_ebp._core.acquisition import check_fittable, read_table
+from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.inputs import check_data, check_mask, per_voxel, read_voxels
+from dipy_ebp._core.prior import Prior
 from dipy_ebp._fit import EBPFit
-from dipy_ebp._fitter import RefinedFitter
-from dipy_ebp._inputs import check_data, check_mask, per_voxel, read_voxels
-from dipy_ebp._odf import check_sh_order
-from dipy_ebp._prior import Prior
-from dipy_ebp._published import PublishedFitter
-from dipy_ebp._solver.layout import Floats
-from dipy_ebp._volume import fit_volume
-
-
-class SolutionPath(NamedTuple):
-    """One voxel's solution after each iteration.
-
-    Attributes
-    ----------
-    fits : EBPFit
-        Of shape ``(iterations,)``. The first is the start.
-    train_rmse : ndarray
-        Error on the weighted measurements that were fitted, in the data's units.
-    validation_rmse : ndarray or None
-        Error on the measurements held out, where the algorithm holds any out.
-    selected : int
-        The iteration that `EBPModel.fit` returns.
-    """
-
-    fits: EBPFit
-    train_rmse: Floats
-    validation_rmse: Floats | None
-    selected: int
+from dipy_ebp._parallel.volume import fit_volume
+from dipy_ebp._path import SolutionPath, describe_path
+from dipy_ebp._results.odf import check_sh_order
+from dipy_ebp._solver.interface import SignalModel, Solver
+from dipy_ebp._solver.published.solver import PublishedSolver
+from dipy_ebp._solver.refined.solver import RefinedSolver
 
 
 class EBPModel(ReconstModel):
@@ -93,14 +74,14 @@ class EBPModel(ReconstModel):
         self._algorithm = algorithm
         self._acquisition = acquisition
 
-        self._fitter: RefinedFitter | PublishedFitter
+        self._solver: Solver
         if algorithm == "refined":
             self._prior: Prior | None = prior or Prior()
-            self._fitter = RefinedFitter(acquisition, self._prior, bool(noise_floor))
+            self._solver = RefinedSolver(acquisition, self._prior, bool(noise_floor))
         elif algorithm == "published":
             if prior is not None or sigma is not None:
                 raise ValueError("The published algorithm takes no prior and no sigma.")
-            self._prior, self._fitter = None, PublishedFitter(acquisition)
+            self._prior, self._solver = None, PublishedSolver(acquisition)
         else:
             raise ValueError(
                 f"algorithm must be 'refined' or 'published', got {algorithm!r}."
@@ -125,7 +106,7 @@ class EBPModel(ReconstModel):
     @property
     def noise_floor(self) -> bool:
         """Whether the Rician floor is modelled."""
-        return self._fitter.problem.rician
+        return self._signal_model.noise_floor
 
     @property
     def sh_order_max(self) -> int:
@@ -241,7 +222,7 @@ class EBPModel(ReconstModel):
         data = check_data(data, len(self._acquisition.bvals))
         mask = check_mask(mask, data.shape)
         sigmas = self._known_sigmas(sigma, mask)
-        results = fit_volume(self._fitter, data, mask, sigmas, n_jobs, engine, verbose)
+        results = fit_volume(self._solver, data, mask, sigmas, n_jobs, engine, verbose)
         return EBPFit(self, mask, results)
 
     def solution_path(self, data: ArrayLike) -> SolutionPath:
@@ -263,26 +244,17 @@ class EBPModel(ReconstModel):
             raise ValueError(f"data must be one voxel, got shape {data.shape}.")
         signal = read_voxels(data, np.zeros(1, dtype=int))
         sigmas = self._known_sigmas(None, np.ones(1, dtype=bool))
-        results, selected = self._fitter.path(signal, sigmas)
-        fits = EBPFit(self, np.ones(len(results.ledger), dtype=bool), results)
-        if not fits.S0.all():
-            raise ValueError("The voxel has no usable signal, and so no solution path.")
+        path = self._solver.path(signal, sigmas)
+        fits = EBPFit(self, np.ones(len(path.solutions), dtype=bool), path.solutions)
+        return describe_path(path, fits, signal[0])
 
-        errors = fits.predict() - signal
-        usable = np.isfinite(signal[0]) & ~self._acquisition.is_b0
-        train, validation = (
-            np.sqrt(np.mean(errors[:, rows] ** 2, axis=1)) if rows.any() else None
-            for rows in (
-                usable & ~self._fitter.held_out,
-                usable & self._fitter.held_out,
-            )
-        )
-        assert train is not None
-        return SolutionPath(fits, train, validation, selected)
+    @property
+    def _signal_model(self) -> SignalModel:
+        return self._solver.signal_model
 
     def _known_sigmas(self, sigma: ArrayLike | None, mask: np.ndarray) -> Floats | None:
-        if sigma is not None and self.algorithm == "published":
-            raise ValueError("The published algorithm takes no sigma.")
+        if sigma is not None:
+            self._solver.check_takes_sigma()
         sigma = self.sigma if sigma is None else sigma
         return None if sigma is None else per_voxel(sigma, mask, "sigma")
 

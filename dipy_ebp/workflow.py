@@ -10,8 +10,8 @@ from dipy.workflows.flow_runner import run_flow
 from dipy.workflows.workflow import Workflow
 
 from dipy_ebp import __version__
-from dipy_ebp.io._batch import Job, plan_jobs
-from dipy_ebp.io._job import Settings, logger, output_paths, run_job
+from dipy_ebp._command.jobs import Job, plan_jobs
+from dipy_ebp._command.run import Settings, logger, output_paths, run_job
 
 __all__ = ["ReconstEBPFlow"]
 

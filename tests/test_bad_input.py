@@ -10,7 +10,7 @@ from dipy.direction import peaks_from_model
 from simulation import add_noise, degrees_between, is_correct, make_gtab, tensors, unit
 
 from dipy_ebp import EBPModel, Prior, Status
-from dipy_ebp._acquisition import Acquisition
+from dipy_ebp._core.acquisition import Acquisition
 
 AXES = np.array([[0.6, 0.8, 0], [0, 0.28, 0.96]])
 
@@ -53,7 +53,7 @@ def test_unusable_voxels_are_zeroed_and_summed_up(model, scene):
 @pytest.mark.parametrize("sample", [1, 30])
 def test_a_missing_sample_is_left_out(model, scene, bad, sample, monkeypatch):
     # A shorter table has other axes, and so other starting points. Give it the same.
-    monkeypatch.setattr(Acquisition, "own_axes", lambda _: model._fitter.axes)
+    monkeypatch.setattr(Acquisition, "own_axes", lambda _: model._solver.axes)
     data, kept = scene.data[:40].copy(), np.arange(64) != sample
     data[:, sample] = bad
     with pytest.warns(UserWarning, match="40 MISSING_SAMPLES"):

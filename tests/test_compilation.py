@@ -19,7 +19,9 @@ import numpy as np
 from dipy_ebp._solver import odf
 assert odf.__file__.startswith(sys.argv[1]) and "cvxpy" not in sys.modules
 out = np.ones((1, 8))
-odf.odf_batch(np.zeros((1, 5), int), np.zeros((0, 11)), np.zeros((3, 8)), out)
+none, rows = np.zeros(1, int), np.zeros((0, 3))
+fascicles = odf.Bundles(none, none, *3 * [np.zeros(0)], *3 * [rows])
+odf.odf_batch(fascicles, np.zeros((3, 8)), out)
 assert not out.any()
 """
 

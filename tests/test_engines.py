@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from dipy_ebp import EBPModel
-from dipy_ebp._threads import count_workers
+from dipy_ebp._parallel.threads import count_workers
 
 
 @pytest.fixture(scope="module")

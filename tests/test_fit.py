@@ -71,6 +71,20 @@ def test_indexing(fit, key):
     np.testing.assert_array_equal(part.predict(), fit.predict().reshape(240, -1)[rows])
 
 
+@pytest.mark.parametrize("key", [..., (1, 2, 3), (..., 4), np.eye(4, 6) > 0])
+def test_an_edited_array_shows_wherever_that_array_does(fit, key):
+    edited = fit[...]
+    edited.fractions[..., 1:] = 0
+    expected = (fit.fractions * [1, 0, 0, 0, 0]).reshape(240, 5)
+    expected = expected[np.arange(240).reshape(fit.shape)[key]]
+    for part in edited[key], edited[key][...], edited[key].to_pam():
+        np.testing.assert_array_equal(part.peak_values, expected)
+    edited[key].fractions[...] = 0
+    np.testing.assert_array_equal(edited[...].fractions, edited.to_pam().peak_values)
+    np.testing.assert_array_equal(edited.fractions[..., 0], fit.fractions[..., 0])
+    np.testing.assert_array_equal(edited.predict(), fit.predict())
+
+
 def test_fascicles_are_sorted_unit_and_padded(fit):
     present = np.arange(5) < fit.n_fascicles[..., None]
     np.testing.assert_array_equal(fit.peak_values > 0, present)

@@ -13,8 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import nnls
 
 from dipy_ebp import EBPFit, EBPModel, Prior, SolutionPath, Status, mixture
-from dipy_ebp._fitter import hemisphere
-from dipy_ebp._published import PublishedFitter
+from dipy_ebp._core.grids import hemisphere
 from dipy_ebp.metrics import split_directions
 
 S0 = 300.0
@@ -135,10 +134,10 @@ def case(request):
     usable[rng.choice(np.flatnonzero(usable), n_missing, replace=False)] = False
     path = model.solution_path(np.where(usable | gtab.b0s_mask, signal, np.nan))
 
-    held_out = model._fitter.held_out
+    held_out = path.held_out
     train = usable & ~held_out
     # The b0s of these tables come first, so the solver's order is the table's.
-    folds = model._fitter.protocol.roles[train]
+    folds = model._solver.setup.roles[train]
     atoms = family.evaluate(grid)[:, train].T
     total = cross_validated_total(atoms, signal[train], folds)
     return Case(model, signal, path, family, grid, train, usable & held_out, total)
@@ -232,21 +231,23 @@ def test_outputs_mean_what_the_docs_say(case):
 
 def test_validation_half_only_stops_the_path():
     signal = sticks(GTAB, [X, Y], noise=0.04)
-    altered = np.where(MODEL._fitter.held_out, sticks(GTAB, [X]), signal)
+    altered = np.where(MODEL._solver.held_out, sticks(GTAB, [X]), signal)
     first, second = (MODEL.solution_path(s).train_rmse for s in (signal, altered))
     assert_allclose(first[:20], second[:20], rtol=1e-12)
 
 
-def test_no_iterations_is_the_nnls_start():
-    baseline = EBPModel.as_published(GTAB)
-    baseline._fitter = PublishedFitter(baseline._acquisition, max_iterations=0)
-    signal = sticks(GTAB, [X, Y])
-    assert_same_fit(baseline.fit(signal), MODEL.solution_path(signal).fits[0])
+def test_the_path_gives_its_total_and_its_held_out_half(case):
+    path = pickle.loads(pickle.dumps(case.path))
+    assert_allclose(path.c, case.total)
+    assert path.held_out[case.validation].all()
+    assert not path.held_out[case.train].any()
+    fits, _, _, selected = path
+    assert (fits, selected) == (path.fits, path.selected)
 
 
 def test_each_shell_is_split_evenly():
     gtab = table([1000, 2000, 3000], 90)
-    held_out = EBPModel.as_published(gtab)._fitter.held_out
+    held_out = EBPModel.as_published(gtab)._solver.held_out
     assert not held_out[gtab.b0s_mask].any()
     for b in (1000, 2000, 3000):
         shell = gtab.bvals == b
@@ -333,7 +334,7 @@ def test_b0s_may_lie_anywhere_in_the_table():
 
 
 def test_bad_voxels_are_flagged_and_leave_their_neighbours_alone():
-    good, held_out = sticks(GTAB, [X]), MODEL._fitter.held_out
+    good, held_out = sticks(GTAB, [X]), MODEL._solver.held_out
     weighted = ~GTAB.b0s_mask
     voxels = [
         (0 * good, Status.NO_SIGNAL),
@@ -418,7 +419,7 @@ def q_space_grid():
 )
 def test_other_schemes_are_halved_and_fitted(gtab):
     model = EBPModel.as_published(gtab)
-    assert 0.45 < model._fitter.held_out[~gtab.b0s_mask].mean() <= 0.5
+    assert 0.45 < model._solver.held_out[~gtab.b0s_mask].mean() <= 0.5
     fit = model.fit(sticks(gtab, [X]))
     assert angle_to(X, fit.peak_dirs[:1]) < 5
     assert fit.rmse < 0.03 * S0

@@ -2,6 +2,8 @@
 
 import json
 import os
+import shutil
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +11,8 @@ import pytest
 from simulation import degrees_between, tensors
 
 from dipy_ebp import EBPFit, EBPModel, Status
+
+DATA = Path(__file__).parent / "data"
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +52,7 @@ def test_round_trip(fit, scene, multishell, key, tmp_path):
 
 def test_version_1_still_opens():
     """The file holds a masked voxel, a noise-free crossing and an empty voxel."""
-    fit = EBPFit.load(Path(__file__).parent / "data" / "fit_version_1.npz")
+    fit = EBPFit.load(DATA / "fit_version_1.npz")
     axes, gtab = np.array([[0.6, 0.8, 0], [0, 0, 1]]), fit.model.gtab
     assert list(fit.status) == [Status.OUTSIDE_MASK, Status.OK, Status.NO_SIGNAL]
     assert degrees_between(fit.peak_dirs[1, :2], axes).max() < 0.01
@@ -59,9 +63,28 @@ def test_version_1_still_opens():
     assert (fit.model.sh_order_max, fit.model.prior.fanning) == (6, 2.5)
 
 
+@pytest.mark.parametrize("name", ["1_refined", "1_published"])
+def test_an_old_file_gives_what_its_release_gave(name, tmp_path):
+    """The values beside each file were recorded by the release that wrote it."""
+    old = EBPFit.load(DATA / f"fit_version_{name}.npz")
+    old.save(tmp_path / "again.npz")
+    for fit in old, EBPFit.load(tmp_path / "again.npz"):
+        assert fit.model.algorithm in name
+        for key, expected in np.load(DATA / f"fit_version_{name}_values.npz").items():
+            value = fit.predict() if key == "predict" else attrgetter(key)(fit)
+            np.testing.assert_allclose(value, expected, 1e-12, 1e-14, strict=True)
+
+
+def test_arrays_of_a_later_release_are_kept(saved, tmp_path):
+    rewrite(saved, **{"voxels.later": np.arange(8).reshape(4, 2)})
+    EBPFit.load(saved)[1].save(tmp_path / "part.npz")
+    later = np.load(tmp_path / "part.npz")["voxels.later"]
+    np.testing.assert_array_equal(later, [[4, 5], [6, 7]])
+
+
 def test_a_newer_version_is_refused(saved):
-    rewrite(saved, {"version": 2})
-    with pytest.raises(ValueError, match=r"fit\.npz has format version 2.*Upgrade"):
+    rewrite(saved, {"version": 3})
+    with pytest.raises(ValueError, match=r"fit\.npz has format version 3.*Upgrade"):
         EBPFit.load(saved)
 
 
@@ -83,17 +106,36 @@ def test_no_truncation_or_flipped_byte_passes_for_another_fit(fit, saved):
 @pytest.mark.parametrize(
     "arrays",
     [
-        {"ledger": np.full((4, 5), 3000)},
-        {"ledger": np.full((4, 5), -1)},
-        {"bundles": np.zeros((1, 11))},
+        {"voxels.n_kernels": np.full(4, 3000)},
+        {"voxels.n_fascicles": np.full(4, -1)},
+        {"voxels.status": np.full(4, 0.5)},
+        {"voxels.S0": np.full(4, np.nan)},
+        {"voxels.isotropic_fractions": np.zeros((4, 2))},
+        {"kernels.dirs": np.zeros((1, 3))},
         {"mask": np.ones(3)},
-        {"voxels": np.array([object()])},
+        {"voxels.sigma": np.array([object()])},
     ],
 )
 def test_inconsistent_arrays_are_refused(saved, arrays):
     rewrite(saved, **arrays)
     with pytest.raises(ValueError, match=r"fit\.npz is damaged"):
         EBPFit.load(saved)
+
+
+@pytest.mark.parametrize(
+    "arrays",
+    [
+        {"ledger": np.full((5, 5), 3000)},
+        {"ledger": np.full((5, 5), -1)},
+        {"bundles": np.zeros((1, 11))},
+        {"voxels": np.zeros((4, 7))},
+    ],
+)
+def test_inconsistent_arrays_of_version_1_are_refused(arrays, tmp_path):
+    path = shutil.copy(DATA / "fit_version_1_refined.npz", tmp_path / "fit.npz")
+    rewrite(path, **arrays)
+    with pytest.raises(ValueError, match=r"fit\.npz is damaged"):
+        EBPFit.load(path)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a limit on file size")

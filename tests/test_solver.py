@@ -6,12 +6,12 @@ import pytest
 from scipy import optimize, stats
 from simulation import make_gtab, tensors
 
-from dipy_ebp._acquisition import read_table
+from dipy_ebp._core.acquisition import read_table
 from dipy_ebp._solver import geometry, kernel, linalg, nnls, noise, simd
 from dipy_ebp._solver import layout as at
 
 GTAB = make_gtab({0: 2, 1000: 15, 3000: 22})
-SCHEME = read_table(GTAB).scheme(1e-3)
+SCHEME = at.make_scheme(read_table(GTAB), 1e-3)
 N = len(GTAB.bvals)
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 from dipy.reconst.dti import TensorFit, TensorModel
+from dipy_ebp._published import PublishedFitter
 from paper_figures import COLOURS, format_mean
 
 from dipy_ebp import EBPFit, EBPModel
-from dipy_ebp._published import PublishedFitter
 
 DTI, NNLS, PUBLISHED, DEFAULT = "DTI", "Grid NNLS", "EBP, published", "EBP, default"
 NESTED = "EBP, published, nested"

@@ -1,1 +1,1 @@
-"""The compiled loop over tensor kernels. Nothing here is public."""
+"""The two compiled algorithms, and what they share."""

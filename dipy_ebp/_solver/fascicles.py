@@ -2,11 +2,14 @@
 
 import math
 
+from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.tables import MAX_FASCICLES
 from dipy_ebp._solver import layout as at
+from dipy_ebp._solver import output as out
 from dipy_ebp._solver.geometry import fan, set_axis
 from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.kernel import first_parameter
-from dipy_ebp._solver.layout import Floats, Mixture
+from dipy_ebp._solver.layout import Solution
 
 _MERGE_COSINE = math.cos(math.radians(20))
 _LEAST_FRACTION = 0.05  # of the voxel's signal
@@ -15,21 +18,21 @@ _LEAST_SHARE = 0.2  # of the largest fascicle
 
 @compiled
 def _swap(table: Floats, i: int, j: int) -> None:
-    for column in range(at.N_BUNDLE_COLUMNS):
+    for column in range(out.N_BUNDLE_COLUMNS):
         table[i, column], table[j, column] = table[j, column], table[i, column]
 
 
 @compiled
 def _largest_first(table: Floats, count: int) -> None:
     for i in range(1, count):
-        while i > 0 and table[i, at.FRACTION] > table[i - 1, at.FRACTION]:
+        while i > 0 and table[i, out.FRACTION] > table[i - 1, out.FRACTION]:
             _swap(table, i, i - 1)
             i -= 1
 
 
 @compiled
 def describe_kernels(
-    mixture: Mixture, count: int, s0: float, unit: float, kernels: Floats
+    mixture: Solution, count: int, s0: float, unit: float, kernels: Floats
 ) -> None:
     """Write a mixture's kernels as table rows, in DIPY's units and largest first."""
     values, frames = mixture
@@ -37,14 +40,14 @@ def describe_kernels(
         row = first_parameter(k)
         size, along_u, along_v = fan(values, k)
         radial, spread = values[row + at.RADIAL], values[row + at.SPREAD]
-        kernels[k, at.FRACTION] = values[row + at.WEIGHT] / s0
-        kernels[k, at.AXIAL_D] = unit * (radial + values[row + at.EXCESS])
-        kernels[k, at.RADIAL_D] = unit * radial
-        kernels[k, at.WIDE], kernels[k, at.NARROW] = spread + size, abs(spread - size)
+        kernels[k, out.FRACTION] = values[row + at.WEIGHT] / s0
+        kernels[k, out.AXIAL_D] = unit * (radial + values[row + at.EXCESS])
+        kernels[k, out.RADIAL_D] = unit * radial
+        kernels[k, out.WIDE], kernels[k, out.NARROW] = spread + size, abs(spread - size)
         for d in range(3):
-            kernels[k, at.AXIS + d] = frames[k, 0, d]
+            kernels[k, out.AXIS + d] = frames[k, 0, d]
             wide = along_u * frames[k, 1, d] + along_v * frames[k, 2, d]
-            kernels[k, at.FAN_AXIS + d] = wide
+            kernels[k, out.FAN_AXIS + d] = wide
     _largest_first(kernels, count)
 
 
@@ -57,8 +60,8 @@ def along(table: Floats, i: int, column: int, x: float, y: float, z: float) -> f
 @compiled
 def cosine(table: Floats, i: int, j: int) -> float:
     """Return the cosine of the angle between two rows' axes."""
-    x, y, z = table[j, at.AXIS], table[j, at.AXIS + 1], table[j, at.AXIS + 2]
-    return along(table, i, at.AXIS, x, y, z)
+    x, y, z = table[j, out.AXIS], table[j, out.AXIS + 1], table[j, out.AXIS + 2]
+    return along(table, i, out.AXIS, x, y, z)
 
 
 @compiled
@@ -66,24 +69,26 @@ def _scatter(table: Floats, i: int, frames: Floats, p: int, q: int) -> float:
     """Return entry (p, q), in a frame, of a row's weighted orientation scatter."""
     px, py, pz = frames[0, p, 0], frames[0, p, 1], frames[0, p, 2]
     qx, qy, qz = frames[0, q, 0], frames[0, q, 1], frames[0, q, 2]
-    axial = along(table, i, at.AXIS, px, py, pz) * along(table, i, at.AXIS, qx, qy, qz)
-    fanned = along(table, i, at.FAN_AXIS, px, py, pz)
-    fanned *= along(table, i, at.FAN_AXIS, qx, qy, qz)
-    wide, narrow = table[i, at.WIDE] ** 2, table[i, at.NARROW] ** 2
+    axial = along(table, i, out.AXIS, px, py, pz) * along(
+        table, i, out.AXIS, qx, qy, qz
+    )
+    fanned = along(table, i, out.FAN_AXIS, px, py, pz)
+    fanned *= along(table, i, out.FAN_AXIS, qx, qy, qz)
+    wide, narrow = table[i, out.WIDE] ** 2, table[i, out.NARROW] ** 2
     third = (1.0 if p == q else 0.0) - axial - fanned
     scatter = (1.0 - wide - narrow) * axial + wide * fanned + narrow * third
-    return table[i, at.FRACTION] * scatter
+    return table[i, out.FRACTION] * scatter
 
 
 @compiled
 def _merge(table: Floats, i: int, j: int, frames: Floats) -> None:
     """Replace row `i` by the bundle with the moments of rows `i` and `j` together."""
-    fraction = table[i, at.FRACTION] + table[j, at.FRACTION]
-    own, other = table[i, at.FRACTION] / fraction, table[j, at.FRACTION] / fraction
+    fraction = table[i, out.FRACTION] + table[j, out.FRACTION]
+    own, other = table[i, out.FRACTION] / fraction, table[j, out.FRACTION] / fraction
     aligned = math.copysign(other, cosine(table, i, j))
-    x = own * table[i, at.AXIS] + aligned * table[j, at.AXIS]
-    y = own * table[i, at.AXIS + 1] + aligned * table[j, at.AXIS + 1]
-    z = own * table[i, at.AXIS + 2] + aligned * table[j, at.AXIS + 2]
+    x = own * table[i, out.AXIS] + aligned * table[j, out.AXIS]
+    y = own * table[i, out.AXIS + 1] + aligned * table[j, out.AXIS + 1]
+    z = own * table[i, out.AXIS + 2] + aligned * table[j, out.AXIS + 2]
     length = math.sqrt(x * x + y * y + z * z)
     set_axis(frames, 0, x / length, y / length, z / length)
 
@@ -94,15 +99,15 @@ def _merge(table: Floats, i: int, j: int, frames: Floats) -> None:
         vv += _scatter(table, row, frames, 2, 2) / fraction
     half_gap, angle = math.hypot(0.5 * (uu - vv), uv), 0.5 * math.atan2(2 * uv, uu - vv)
 
-    table[i, at.FRACTION] = fraction
-    for column in (at.AXIAL_D, at.RADIAL_D):
+    table[i, out.FRACTION] = fraction
+    for column in (out.AXIAL_D, out.RADIAL_D):
         table[i, column] = own * table[i, column] + other * table[j, column]
-    table[i, at.WIDE] = math.sqrt(max(0.5 * (uu + vv) + half_gap, 0.0))
-    table[i, at.NARROW] = math.sqrt(max(0.5 * (uu + vv) - half_gap, 0.0))
+    table[i, out.WIDE] = math.sqrt(max(0.5 * (uu + vv) + half_gap, 0.0))
+    table[i, out.NARROW] = math.sqrt(max(0.5 * (uu + vv) - half_gap, 0.0))
     for d in range(3):
-        table[i, at.AXIS + d] = frames[0, 0, d]
+        table[i, out.AXIS + d] = frames[0, 0, d]
         wide = math.cos(angle) * frames[0, 1, d] + math.sin(angle) * frames[0, 2, d]
-        table[i, at.FAN_AXIS + d] = wide
+        table[i, out.FAN_AXIS + d] = wide
 
 
 @compiled
@@ -116,24 +121,23 @@ def _closest_pair(table: Floats, count: int) -> tuple[float, int, int]:
 
 
 @compiled
-def group(table: Floats, count: int, frames: Floats) -> tuple[int, bool]:
+def group(table: Floats, count: int, frames: Floats) -> int:
     """Turn rows of kernels into rows of fascicles, in place and largest first.
 
     Near-parallel kernels are merged and faint bundles dropped. Returns the number of
-    fascicles, and whether any kernels were merged. `frames` is scratch.
+    fascicles. `frames` is scratch.
     """
-    merged = False
     while True:
         closest, first, second = _closest_pair(table, count)
         if closest < _MERGE_COSINE:
             break
         _merge(table, first, second, frames)
-        count, merged = count - 1, True
+        count -= 1
         _swap(table, second, count)
 
     _largest_first(table, count)
-    while count > 0 and table[count - 1, at.FRACTION] < max(
-        _LEAST_FRACTION, _LEAST_SHARE * table[0, at.FRACTION]
+    while count > 0 and table[count - 1, out.FRACTION] < max(
+        _LEAST_FRACTION, _LEAST_SHARE * table[0, out.FRACTION]
     ):
         count -= 1
-    return min(count, at.MAX_FASCICLES), merged
+    return min(count, MAX_FASCICLES)

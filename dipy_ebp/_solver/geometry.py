@@ -2,14 +2,15 @@
 
 import math
 
+from dipy_ebp._core.arrays import Floats
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.kernel import first_parameter
-from dipy_ebp._solver.layout import Floats, Mixture
+from dipy_ebp._solver.layout import Solution
 
 
 @compiled
-def copy_kernel(source: Mixture, i: int, target: Mixture, j: int) -> None:
+def copy_kernel(source: Solution, i: int, target: Solution, j: int) -> None:
     """Copy kernel `i` of one mixture over kernel `j` of another, or of the same."""
     for p in range(at.PER_KERNEL):
         target.values[first_parameter(j) + p] = source.values[first_parameter(i) + p]
@@ -19,7 +20,7 @@ def copy_kernel(source: Mixture, i: int, target: Mixture, j: int) -> None:
 
 
 @compiled
-def copy_mixture(source: Mixture, target: Mixture, count: int) -> None:
+def copy_mixture(source: Solution, target: Solution, count: int) -> None:
     """Copy the shared parameters and `count` kernels."""
     for p in range(at.N_SHARED):
         target.values[p] = source.values[p]

@@ -11,9 +11,10 @@ That mean has a closed form. Restriction replaces the radial exponent ``y`` by
 With no spread, fan or restriction, the kernel is the paper's tensor.
 """
 
+from dipy_ebp._core.arrays import Floats
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.jit import compiled
-from dipy_ebp._solver.layout import Floats, Mixture
+from dipy_ebp._solver.layout import Solution
 from dipy_ebp._solver.simd import WIDTH, Lanes, exp_negative, load, splat, sqrt, store
 
 _COSINE, _U, _V, _DAMPING, _LEVELLING = range(at.WEIGHT + 1, at.WEIGHT + 6)
@@ -23,6 +24,15 @@ _COSINE, _U, _V, _DAMPING, _LEVELLING = range(at.WEIGHT + 1, at.WEIGHT + 6)
 def first_parameter(kernel: int) -> int:
     """Return where a kernel starts in the parameter vector."""
     return at.N_SHARED + at.PER_KERNEL * kernel
+
+
+@compiled
+def total_weight(values: Floats, count: int) -> float:
+    """Return the sum of the anisotropic kernels' weights."""
+    weight = 0.0
+    for k in range(count):
+        weight += values[first_parameter(k)]
+    return weight
 
 
 @compiled
@@ -37,7 +47,7 @@ def project(vectors: Floats, i: int, axis: tuple[float, float, float]) -> Lanes:
 
 @compiled
 def add_kernel(
-    scheme: Floats, mixture: Mixture, k: int, signals: Floats, jacobian: Floats
+    scheme: Floats, mixture: Solution, k: int, signals: Floats, jacobian: Floats
 ) -> None:
     """Add kernel `k` to the clean signal and fill its rows of the Jacobian."""
     values, frame, row = mixture.values, mixture.frames[k], first_parameter(k)
@@ -105,7 +115,7 @@ def add_kernel(
 
 @compiled
 def evaluate(
-    scheme: Floats, mixture: Mixture, count: int, signals: Floats, jacobian: Floats
+    scheme: Floats, mixture: Solution, count: int, signals: Floats, jacobian: Floats
 ) -> None:
     """Compute the clean signal of a mixture of `count` kernels, and its Jacobian."""
     for i in range(0, scheme.shape[1], WIDTH):

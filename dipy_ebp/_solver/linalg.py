@@ -2,9 +2,10 @@
 
 import math
 
+from dipy_ebp._core.arrays import Floats
 from dipy_ebp._solver.jit import compiled
-from dipy_ebp._solver.layout import Floats, Workspace
-from dipy_ebp._solver.simd import WIDTH, load, splat, store, store_totals
+from dipy_ebp._solver.layout import Workspace
+from dipy_ebp._solver.simd import WIDTH, dot, load, splat, store, store_totals
 
 
 @compiled
@@ -106,3 +107,14 @@ def solve(work: Workspace, size: int) -> bool:
         return False
     _back_substitute(factor, whole, work.step)
     return True
+
+
+@compiled
+def screen(atoms: Floats, signals: Floats, row: int) -> tuple[int, float]:
+    """Return the atom most correlated with a residual, and that correlation."""
+    best, highest = 0, -math.inf
+    for j in range(atoms.shape[0]):
+        correlation = dot(atoms, j, signals, row)
+        if correlation > highest:
+            best, highest = j, correlation
+    return best, highest

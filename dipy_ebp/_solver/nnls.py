@@ -2,8 +2,9 @@
 
 import math
 
+from dipy_ebp._core.arrays import Floats
 from dipy_ebp._solver.jit import compiled
-from dipy_ebp._solver.layout import Floats, Workspace
+from dipy_ebp._solver.layout import Workspace
 from dipy_ebp._solver.linalg import solve
 
 _DAMPING = 1e-13  # lets a repeated column through the factorisation

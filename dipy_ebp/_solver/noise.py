@@ -2,9 +2,9 @@
 
 import math
 
+from dipy_ebp._core.arrays import Floats
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.jit import compiled
-from dipy_ebp._solver.layout import Floats
 from dipy_ebp._solver.simd import WIDTH, Lanes, load, splat, sqrt, store, total
 
 _TINY = 1e-30

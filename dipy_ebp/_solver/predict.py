@@ -2,12 +2,32 @@
 
 import numpy as np
 
+from dipy_ebp._core.arrays import Floats
 from dipy_ebp._solver import layout as at
-from dipy_ebp._solver.jit import EntryPoint
+from dipy_ebp._solver.bundles import Bundles
+from dipy_ebp._solver.jit import EntryPoint, compiled
 from dipy_ebp._solver.kernel import evaluate, first_parameter
-from dipy_ebp._solver.layout import Floats, Results, Workspace
+from dipy_ebp._solver.layout import Solution, Workspace
 from dipy_ebp._solver.noise import rician_mean
 from dipy_ebp._solver.simd import WIDTH, load, store
+
+
+@compiled
+def _restore(kernels: Bundles, j: int, unit: float, into: Solution, k: int) -> None:
+    """Make row `j` of the kernels kernel `k` of a solution."""
+    (values, frames), row = into, first_parameter(k)
+    wide, narrow = kernels.spreads[j, 0], kernels.spreads[j, 1]
+    values[row + at.WEIGHT] = kernels.fractions[j]
+    values[row + at.EXCESS] = (kernels.ad[j] - kernels.rd[j]) / unit
+    values[row + at.RADIAL] = kernels.rd[j] / unit
+    values[row + at.SPREAD] = 0.5 * (wide + narrow)
+    values[row + at.FAN_PLUS] = 0.5 * (wide - narrow)
+    values[row + at.FAN_CROSS] = 0.0
+    axis, fan_axis = kernels.dirs[j], kernels.fan_dirs[j]
+    for d in range(3):
+        e, f = (d + 1) % 3, (d + 2) % 3
+        frames[k, 0, d], frames[k, 1, d] = axis[d], fan_axis[d]
+        frames[k, 2, d] = axis[e] * fan_axis[f] - axis[f] * fan_axis[e]
 
 
 @EntryPoint
@@ -16,40 +36,24 @@ def predict_voxels(
     unit: float,
     floored: np.ndarray,
     work: Workspace,
-    results: Results,
+    shared: Floats,
+    sigmas: Floats,
+    kernels: Bundles,
     out: Floats,
 ) -> None:
     """Write each voxel's expected signal, over its S0, to a row of `out`.
 
-    `floored` says which measurements have a noise floor.
+    `floored` says which measurements have a noise floor. `shared` holds the parameters
+    that belong to no kernel, and `sigmas` the noise levels over S0.
     """
-    values, frames = work.best
-    voxels, ledger, bundles = results
-    for v in range(len(voxels)):
+    for v in range(len(out)):
         for p in range(at.N_SHARED):
-            values[p] = voxels[v, p]
-        for k in range(ledger[v, at.N_KERNELS]):
-            row, kernel = first_parameter(k), bundles[ledger[v, at.KERNELS] + k]
-            values[row + at.WEIGHT] = kernel[at.FRACTION]
-            values[row + at.EXCESS] = (kernel[at.AXIAL_D] - kernel[at.RADIAL_D]) / unit
-            values[row + at.RADIAL] = kernel[at.RADIAL_D] / unit
-            values[row + at.SPREAD] = 0.5 * (kernel[at.WIDE] + kernel[at.NARROW])
-            values[row + at.FAN_PLUS] = 0.5 * (kernel[at.WIDE] - kernel[at.NARROW])
-            values[row + at.FAN_CROSS] = 0.0
-            for d in range(3):
-                e, f = (d + 1) % 3, (d + 2) % 3
-                frames[k, 0, d] = kernel[at.AXIS + d]
-                frames[k, 1, d] = kernel[at.FAN_AXIS + d]
-                frames[k, 2, d] = (
-                    kernel[at.AXIS + e] * kernel[at.FAN_AXIS + f]
-                    - kernel[at.AXIS + f] * kernel[at.FAN_AXIS + e]
-                )
-        evaluate(
-            scheme, work.best, ledger[v, at.N_KERNELS], work.signals, work.jacobian
-        )
-        sigma = voxels[v, at.NOISE] / voxels[v, at.S0] if voxels[v, at.S0] else 0.0
+            work.best.values[p] = shared[v, p]
+        for k in range(kernels.counts[v]):
+            _restore(kernels, kernels.starts[v] + k, unit, work.best, k)
+        evaluate(scheme, work.best, kernels.counts[v], work.signals, work.jacobian)
         for i in range(0, scheme.shape[1], WIDTH):
-            mean = rician_mean(load(work.signals, at.CLEAN, i), sigma)[0]
+            mean = rician_mean(load(work.signals, at.CLEAN, i), sigmas[v])[0]
             store(work.signals, at.MEASURED, i, mean)
         for i in range(out.shape[1]):
             out[v, i] = work.signals[at.MEASURED if floored[i] else at.CLEAN, i]

@@ -2,21 +2,27 @@
 
 import math
 
+from dipy_ebp._core.acquisition import MIN_DIRECTIONS
+from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.status import Status
 from dipy_ebp._solver import layout as at
+from dipy_ebp._solver import output as out
 from dipy_ebp._solver.fascicles import describe_kernels, group
 from dipy_ebp._solver.jit import compiled
-from dipy_ebp._solver.layout import Floats, Problem, Results, Workspace
-from dipy_ebp._status import Status
+from dipy_ebp._solver.layout import Measurements, Workspace
+from dipy_ebp._solver.output import Output
 
 
 @compiled
-def load_signal(problem: Problem, signal: Floats, work: Workspace) -> tuple[int, float]:
+def load_signal(
+    table: Measurements, signal: Floats, work: Workspace
+) -> tuple[int, float]:
     """Return the voxel's status, and its signal's divisor: 0 if it is unusable."""
-    signals, n_b0 = work.signals, problem.n_b0
+    signals, n_b0 = work.signals, table.n_b0
     b0_sum = weighted_sum = typical_sum = 0.0
     b0_count = weighted_count = 0
     for i in range(len(signal)):
-        sample = signal[problem.order[i]]
+        sample = signal[table.order[i]]
         finite = math.isfinite(sample)
         signals[at.MEASURED, i] = sample if finite else 0.0
         signals[at.USED, i] = 1.0 if finite else 0.0
@@ -24,11 +30,11 @@ def load_signal(problem: Problem, signal: Floats, work: Workspace) -> tuple[int,
             b0_sum, b0_count = b0_sum + sample, b0_count + 1
         elif finite:
             weighted_sum += abs(sample) if n_b0 else sample
-            typical_sum += problem.scheme[at.FIRST_ISOTROPIC + at.TISSUE_WATER, i]
+            typical_sum += table.scheme[at.FIRST_ISOTROPIC + at.TISSUE_WATER, i]
             weighted_count += 1
     if not (b0_sum if n_b0 else weighted_sum) > 0.0:
         return Status.NO_SIGNAL.value, 0.0
-    if weighted_count < at.MIN_DIRECTIONS:
+    if weighted_count < MIN_DIRECTIONS:
         return Status.TOO_FEW_SAMPLES.value, 0.0
 
     if n_b0:
@@ -46,41 +52,34 @@ def load_signal(problem: Problem, signal: Floats, work: Workspace) -> tuple[int,
 
 @compiled
 def report(
-    problem: Problem,
     work: Workspace,
     count: int,
-    s0: float,
-    rmse: float,
-    scale: float,
-    results: Results,
+    levels: tuple[float, float, float],
+    units: tuple[float, float],
+    output: Output,
     v: int,
-    first_row: int,
-) -> int:
-    """Write ``work.best`` to voxel `v`, and return the next free row of the bundles.
+) -> None:
+    """Write ``work.best`` to voxel `v`.
 
-    `s0` and `rmse` are in the workspace's units, which `scale` undoes.
+    `levels` are its S0, sigma and RMSE. `units` are the workspace's units of signal and
+    of diffusivity.
     """
-    voxels, ledger, bundles = results
+    (s0, sigma, rmse), (scale, unit) = levels, units
+    voxel, ledger = output.voxels[v], output.ledger
     if not math.isfinite(s0 * scale + rmse):
-        ledger[v, at.STATUS] = Status.FAILED.value
-        return first_row
+        ledger[out.STATUS, v] = Status.FAILED.value
+        return
     if s0 == 0.0:
-        ledger[v, at.STATUS] = Status.NO_SIGNAL.value
-        return first_row
+        ledger[out.STATUS, v] = Status.NO_SIGNAL.value
+        return
     for j in range(at.N_ISOTROPIC):
-        voxels[v, j] = work.best.values[j] / s0
-    voxels[v, at.RESTRICTION] = work.best.values[at.RESTRICTION] if count else 0.0
-    voxels[v, at.S0] = scale * s0
-    voxels[v, at.NOISE] = scale * work.noise[at.SIGMA]
-    voxels[v, at.RMSE] = scale * rmse
+        voxel[j] = work.best.values[j] / s0
+    voxel[out.RESTRICTION] = work.best.values[at.RESTRICTION] if count else 0.0
+    voxel[out.S0] = scale * s0
+    voxel[out.NOISE] = scale * sigma
+    voxel[out.RMSE] = scale * rmse
 
-    after = first_row + count
-    for start in (first_row, after):
-        describe_kernels(
-            work.best, count, s0, problem.diffusivity_unit, bundles[start:]
-        )
-    n_fascicles, merged = group(bundles[after:], count, work.trial.frames)
-    ledger[v, at.KERNELS], ledger[v, at.N_KERNELS] = first_row, count
-    ledger[v, at.FASCICLES] = after if merged else first_row
-    ledger[v, at.N_FASCICLES] = n_fascicles
-    return after + n_fascicles if merged else after
+    for bundles in (output.kernels[v], output.fascicles[v]):
+        describe_kernels(work.best, count, s0, unit, bundles)
+    ledger[out.N_KERNELS, v] = count
+    ledger[out.N_FASCICLES, v] = group(output.fascicles[v], count, work.trial.frames)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 
-from dipy_ebp._acquisition import check_fittable, read_table
-from dipy_ebp._solver.layout import Floats
-from dipy_ebp.io._frames import file_to_array
+from dipy_ebp._core.acquisition import check_fittable, read_table
+from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.frames import file_to_array
 from dipy_ebp.io._numbers import read_numbers
 
 _MAX_MEASUREMENTS = 20_000

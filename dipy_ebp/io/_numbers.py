@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dipy_ebp._solver.layout import Floats
+from dipy_ebp._core.arrays import Floats
 
 _MAX_MEGABYTES = 10
 _MARKS = (  # UTF-32's mark begins with UTF-16's

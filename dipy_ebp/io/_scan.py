@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from dipy.core.gradients import GradientTable
 
-from dipy_ebp._inputs import check_mask
-from dipy_ebp.io._frames import check_bvec_frame
+from dipy_ebp._core.frames import check_bvec_frame
+from dipy_ebp._core.inputs import check_mask
 from dipy_ebp.io._gradients import make_table, read_gradients
 from dipy_ebp.io._images import Image
 

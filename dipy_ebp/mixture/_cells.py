@@ -7,6 +7,8 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.spatial import SphericalVoronoi
 
+from dipy_ebp._core.grids import cartesian_product
+
 
 class Cell(NamedTuple):
     """The offsets by which one grid point may move, described twice.
@@ -77,13 +79,6 @@ def product_cells(grid: np.ndarray, factors: list[list[Cell]]) -> list[Cell]:
             "of its parameter values exactly once, as family.grid() returns"
         )
     return [reduce(_product, cells) for cells in zip(*factors, strict=True)]
-
-
-def cartesian_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return every row of `first` joined to every row of `second`."""
-    return np.hstack(
-        [np.repeat(first, len(second), axis=0), np.tile(second, (len(first), 1))]
-    )
 
 
 def _product(first: Cell, second: Cell) -> Cell:

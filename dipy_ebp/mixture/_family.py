@@ -1,12 +1,13 @@
 """A family of kernels over a bounded parameter space."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._cells import Cell, cartesian_product, interval_cells, product_cells
+from dipy_ebp._core.grids import box_grid
+
+from ._cells import Cell, interval_cells, product_cells
 from ._checks import check_bounds, check_count, check_finite
 
 # As a fraction of each parameter's range.
@@ -195,12 +196,3 @@ def check_grid_shape(shape: int | Sequence[int], n_axes: int) -> list[int]:
     if len(counts) != n_axes:
         raise ValueError(f"shape must have {n_axes} entries, got {len(counts)}")
     return [check_count(count, "shape", 1) for count in counts]
-
-
-def box_grid(bounds: np.ndarray, counts: list[int]) -> np.ndarray:
-    """Return the centres of equal cells that tile a box."""
-    axes = [
-        np.unique(low + (high - low) * (np.arange(count) + 0.5) / count)[:, None]
-        for (low, high), count in zip(bounds, counts, strict=True)
-    ]
-    return reduce(cartesian_product, axes)

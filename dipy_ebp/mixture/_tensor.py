@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._cells import Cell, axis_cells, cartesian_product, interval_cells, product_cells
+from dipy_ebp._core.grids import box_grid, cartesian_product, hemisphere
+
+from ._cells import Cell, axis_cells, interval_cells, product_cells
 from ._checks import check_bounds, check_finite
-from ._family import KernelFamily, box_grid, check_grid_shape
+from ._family import KernelFamily, check_grid_shape
 
 # Scanners give volumes up to this b-value a zero vector.
 _B0_THRESHOLD = 50.0
@@ -87,11 +89,7 @@ class TensorFamily(KernelFamily):
         n_directions, *counts = check_grid_shape(
             shape if np.ndim(shape) else np.r_[shape, 1, 1], 3
         )
-        # A Fibonacci spiral over the upper hemisphere.
-        z = (np.arange(n_directions) + 0.5) / n_directions
-        azimuth = np.pi * (3 - np.sqrt(5)) * np.arange(n_directions)
-        radius = np.sqrt(1 - z**2)
-        directions = np.c_[radius * np.cos(azimuth), radius * np.sin(azimuth), z]
+        directions = hemisphere(n_directions, phase=0)
         return cartesian_product(directions, box_grid(self.bounds[3:], counts))
 
     def _signals(self, params: np.ndarray) -> np.ndarray:

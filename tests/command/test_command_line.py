@@ -16,8 +16,8 @@ from numpy.testing import assert_allclose
 from phantom import RAS, SHAPE, SIGMA, brain_mask, read, write_scan
 
 from dipy_ebp import EBPFit, Prior, __version__
-from dipy_ebp.io._batch import plan_jobs
-from dipy_ebp.io._drafts import replacing_all
+from dipy_ebp._command.drafts import replacing_all
+from dipy_ebp._command.jobs import plan_jobs
 from dipy_ebp.workflow import main
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX processes")

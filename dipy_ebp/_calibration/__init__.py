@@ -1,0 +1,1 @@
+"""What `EBPModel.from_data` learns from a whole scan."""

@@ -1,0 +1,1 @@
+"""The steps of ``dipy_fit_ebp``."""

@@ -1,0 +1,36 @@
+"""Writing a fit's properties as NIfTI images with the scan's geometry."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from dipy_ebp._core.status import Status
+from dipy_ebp._fit import EBPFit
+from dipy_ebp.io._nifti import write_map
+from dipy_ebp.io._scan import Source
+
+MAPS: dict[str, Callable[[EBPFit], np.ndarray]] = {
+    "peaks_dirs.nii.gz": lambda fit: fit.peak_dirs,
+    "peaks_values.nii.gz": lambda fit: fit.peak_values,
+    "shm.nii.gz": lambda fit: fit.shm_coeff,
+    "n_fascicles.nii.gz": lambda fit: fit.n_fascicles.astype(np.uint8),
+    "fascicle_fraction.nii.gz": lambda fit: fit.fractions.sum(axis=-1),
+    "isotropic_fractions.nii.gz": lambda fit: fit.isotropic_fractions,
+    "ad.nii.gz": lambda fit: fit.ad,
+    "rd.nii.gz": lambda fit: fit.rd,
+    "dispersion_wide.nii.gz": lambda fit: fit.dispersion[..., 0],
+    "dispersion_narrow.nii.gz": lambda fit: fit.dispersion[..., 1],
+    "fan_dirs.nii.gz": lambda fit: fit.fan_dirs,
+    "s0.nii.gz": lambda fit: fit.S0,
+    "sigma.nii.gz": lambda fit: fit.sigma,
+    "rmse.nii.gz": lambda fit: fit.rmse,
+    "status.nii.gz": lambda fit: fit.status,
+}
+
+
+def write_maps(paths: dict[str, Path], voxels: EBPFit, source: Source) -> None:
+    """Write every map of `voxels`, the fit of the mask's voxels in a row."""
+    for name, values in MAPS.items():
+        outside = Status.OUTSIDE_MASK if name == "status.nii.gz" else 0
+        write_map(paths[name], values(voxels), source, outside=outside)

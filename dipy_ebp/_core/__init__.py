@@ -1,0 +1,1 @@
+"""What every layer shares: checked inputs, the prior, and the tables of results."""

@@ -1,0 +1,87 @@
+"""The results of a list of voxels, as named arrays.
+
+Nothing here knows what the arrays mean, so a new output needs no change in this file.
+"""
+
+import dataclasses
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from dipy_ebp._core.arrays import Integers
+
+MAX_FASCICLES = 5
+
+Columns = dict[str, np.ndarray]
+Ragged = Literal["kernels", "fascicles"]
+RAGGED: tuple[Ragged, ...] = ("kernels", "fascicles")
+TABLES = ("voxels", *RAGGED)
+
+
+@dataclasses.dataclass(frozen=True)
+class Tables:
+    """Arrays with one row a voxel, a kernel or a fascicle.
+
+    The kernels and fascicles of each voxel follow those of the one before, largest
+    first. ``voxels["n_kernels"]`` and ``voxels["n_fascicles"]`` count them.
+    """
+
+    voxels: Columns
+    kernels: Columns
+    fascicles: Columns
+
+    def __len__(self) -> int:
+        return len(self.voxels["status"])
+
+    def counts(self, table: Ragged) -> Integers:
+        """Return how many rows of a table each voxel has."""
+        return self.voxels[f"n_{table}"]
+
+    @cached_property
+    def starts(self) -> dict[Ragged, Integers]:
+        """Each voxel's first row in each table."""
+        return {name: _starts(self.counts(name)) for name in RAGGED}
+
+    def select(self, voxels: Integers) -> "Tables":
+        """Return some voxels' results, sharing no memory with the rest."""
+        chosen = [_rows(self.voxels, voxels)]
+        for table in RAGGED:
+            counts = self.counts(table)[voxels]
+            shifts = np.repeat(self.starts[table][voxels] - _starts(counts), counts)
+            chosen.append(_rows(getattr(self, table), np.arange(len(shifts)) + shifts))
+        return Tables(*chosen)
+
+    def padded(
+        self, table: Ragged, name: str, mask: np.ndarray, slots: int
+    ) -> np.ndarray:
+        """Return a column as a volume with `slots` for each voxel, zero if unused."""
+        values, counts = getattr(self, table)[name], self.counts(table)
+        out = np.zeros((mask.size, slots, *values.shape[1:]), values.dtype)
+        positions = np.flatnonzero(mask)
+        for slot in range(int(counts.max(initial=0))):
+            filled = counts > slot
+            out[positions[filled], slot] = values[self.starts[table][filled] + slot]
+        return out.reshape(*mask.shape, *out.shape[1:])
+
+
+def concatenate(parts: list[Tables]) -> Tables:
+    """Join the results of consecutive batches, emptying them to spare memory."""
+    joined = []
+    for table in TABLES:
+        columns = [getattr(part, table) for part in parts]
+        joined.append(
+            {
+                name: np.concatenate([each.pop(name) for each in columns])
+                for name in list(columns[0])
+            }
+        )
+    return Tables(*joined)
+
+
+def _starts(counts: Integers) -> Integers:
+    return counts.cumsum() - counts
+
+
+def _rows(columns: Columns, rows: Integers) -> Columns:
+    return {name: values[rows] for name, values in columns.items()}

@@ -1,0 +1,1 @@
+"""Cutting a volume into tasks, and running them."""

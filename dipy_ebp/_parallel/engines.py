@@ -1,0 +1,140 @@
+"""Running a fit's tasks on threads, processes or a cluster.
+
+Each engine yields the results in task order, and holds only a few tasks' data at once.
+"""
+
+import copy
+import importlib
+import os
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from types import ModuleType
+from typing import Any
+
+from dipy_ebp._core.tables import Tables
+
+Fitter = Callable[..., Tables]
+Tasks = Iterable[tuple[Any, ...]]
+Stream = Generator[Tables, None, None]
+
+_TASKS_PER_WORKER = 4  # in flight
+_RETRIES = 3
+
+
+def _in_order(
+    tasks: Tasks,
+    window: Callable[[], int],
+    submit: Callable[..., Any],
+    collect: Callable[[Any], Tables] = lambda future: future.result(),
+    cancel: Callable[[Any], Any] = lambda future: future.cancel(),
+) -> Stream:
+    pending: deque[Any] = deque()
+    try:
+        for task in tasks:
+            pending.append(submit(*task))
+            if len(pending) >= _TASKS_PER_WORKER * window():
+                yield collect(pending.popleft())
+        while pending:
+            yield collect(pending.popleft())
+    finally:
+        for future in pending:
+            cancel(future)
+
+
+def _optional(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = "dask[distributed]" if extra == "dask" else extra
+        raise ImportError(
+            f"engine='{extra}' needs the '{extra}' extra. Install it with: "
+            f'pip install "{package}"'
+        ) from error
+
+
+def _run(fitter: Fitter, *task: Any) -> Tables:
+    # Arrays from another process may be read-only, which would cost a compilation.
+    fitter, task = copy.deepcopy((fitter, task))
+    return fitter(*task)
+
+
+def _serial(fitter: Fitter, tasks: Tasks, n_workers: int) -> Stream:
+    for task in tasks:
+        yield fitter(*task)
+
+
+def _threads(fitter: Fitter, tasks: Tasks, n_workers: int) -> Stream:
+    with ThreadPoolExecutor(n_workers, "dipy_ebp") as pool:
+        yield from _in_order(
+            tasks, lambda: n_workers, lambda *task: pool.submit(fitter, *task)
+        )
+
+
+def _joblib(fitter: Fitter, tasks: Tasks, n_workers: int) -> Stream:
+    joblib = _optional("joblib", "joblib")
+    with joblib.Parallel(n_workers, return_as="generator", max_nbytes=None) as parallel:
+        yield from parallel(joblib.delayed(_run)(fitter, *task) for task in tasks)
+
+
+def _dask(fitter: Fitter, tasks: Tasks, n_workers: int) -> Stream:
+    distributed = _optional("distributed", "dask")
+    with ExitStack() as stack:
+        try:
+            client = distributed.get_client()
+        except ValueError:
+            options = {}
+            if not importlib.import_module("dask").config.get(
+                "scheduler-address", None
+            ):
+                options = {
+                    "n_workers": n_workers,
+                    "threads_per_worker": 1,
+                    "host": "127.0.0.1",
+                    "dashboard_address": None,
+                }
+            client = stack.enter_context(distributed.Client(**options))
+        # Data travels inside each task, not by scatter, so a lost worker loses nothing.
+        yield from _in_order(
+            tasks,
+            lambda: max(sum(client.nthreads().values()), n_workers),
+            lambda *task: client.submit(_run, fitter, *task, pure=False),
+        )
+
+
+def _ray(fitter: Fitter, tasks: Tasks, n_workers: int) -> Stream:
+    ray = _optional("ray", "ray")
+    with ExitStack() as stack:
+        if not ray.is_initialized():
+            try:
+                ray.init("auto")
+            except ConnectionError:
+                if os.environ.get("RAY_ADDRESS"):
+                    raise
+                ray.init("local", num_cpus=n_workers, include_dashboard=False)
+            stack.callback(ray.shutdown)
+        remote = ray.remote(max_retries=_RETRIES)(_run)
+        yield from _in_order(
+            tasks,
+            lambda: max(int(ray.cluster_resources().get("CPU", 0)), n_workers),
+            lambda *task: remote.remote(fitter, *task),
+            ray.get,
+            ray.cancel,
+        )
+
+
+_ENGINES = {
+    None: _threads,
+    "serial": _serial,
+    "joblib": _joblib,
+    "dask": _dask,
+    "ray": _ray,
+}
+
+
+def find_engine(name: str | None) -> Callable[[Fitter, Tasks, int], Stream]:
+    """Return the function that runs tasks on the named engine."""
+    if name not in _ENGINES:
+        raise ValueError(f"engine must be one of {list(_ENGINES)}, got {name!r}.")
+    return _ENGINES[name]

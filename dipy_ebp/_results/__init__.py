@@ -1,0 +1,1 @@
+"""What is made from a fit's tables: ODFs, signals, peaks and files."""

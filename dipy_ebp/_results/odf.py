@@ -1,0 +1,91 @@
+"""ODFs of fitted voxels, on a sphere or as spherical harmonics."""
+
+import warnings
+from collections.abc import Iterator
+from numbers import Integral
+
+import numpy as np
+from dipy.core.sphere import Sphere
+from dipy.reconst.shm import sph_harm_lookup
+
+from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.tables import Tables
+from dipy_ebp._solver.bundles import bundles_of
+from dipy_ebp._solver.odf import odf_batch
+from dipy_ebp._solver.simd import padded
+
+_BATCH = 2048
+_LOBE_BANDWIDTH = 48  # the narrowest lobe has no harmonics to speak of above this order
+_MAX_SH_ORDER = 32
+
+
+def _batches(results: Tables, vertices: Floats) -> Iterator[tuple[slice, Floats]]:
+    columns = np.zeros((3, padded(len(vertices))))
+    columns[:, : len(vertices)] = vertices.T
+    for start in range(0, len(results), _BATCH):
+        batch = slice(start, start + _BATCH)
+        fascicles = bundles_of(results, "fascicles", batch)
+        out = np.empty((len(fascicles.counts), columns.shape[1]))
+        odf_batch(fascicles, columns, out)
+        yield batch, out[:, : len(vertices)]
+
+
+def sample_odf(results: Tables, mask: np.ndarray, vertices: Floats) -> Floats:
+    """Return the volume of ODFs at unit vectors."""
+    odf, positions = np.zeros((mask.size, len(vertices))), np.flatnonzero(mask)
+    for batch, values in _batches(results, vertices):
+        odf[positions[batch]] = values
+    return odf.reshape(*mask.shape, len(vertices))
+
+
+def check_sh_order(sh_order_max: int) -> int:
+    """Return the order if it is even and in range."""
+    is_whole = isinstance(sh_order_max, Integral)
+    if not is_whole or sh_order_max not in range(2, _MAX_SH_ORDER + 1, 2):
+        raise ValueError(
+            f"sh_order_max must be an even integer from 2 to {_MAX_SH_ORDER}, "
+            f"got {sh_order_max!r}."
+        )
+    return int(sh_order_max)
+
+
+def sh_basis(
+    sphere: Sphere, sh_order_max: int, basis_type: str | None, legacy: bool
+) -> Floats:
+    """Return one of DIPY's bases on a sphere, as (vertices, coefficients)."""
+    if basis_type not in sph_harm_lookup:
+        raise ValueError(
+            f"basis_type must be 'descoteaux07' or 'tournier07', got {basis_type!r}."
+        )
+    with warnings.catch_warnings():
+        # DIPY announces that its default basis will change; its trackers still use it.
+        warnings.simplefilter("ignore", PendingDeprecationWarning)
+        basis = sph_harm_lookup[basis_type]
+        return basis(sh_order_max, sphere.theta, sphere.phi, legacy=legacy)[0]
+
+
+def _quadrature(degree: int) -> tuple[Sphere, Floats]:
+    """Return a hemisphere of nodes, with weights that integrate even polynomials."""
+    heights, weights = np.polynomial.legendre.leggauss(2 * (degree // 4 + 1))
+    azimuths = np.linspace(0, 2 * np.pi, degree + 1, endpoint=False)
+    theta, phi = np.meshgrid(np.arccos(heights[heights > 0]), azimuths)
+    areas = np.tile(weights[heights > 0], len(azimuths)) * 4 * np.pi / len(azimuths)
+    return Sphere(theta=theta.ravel(), phi=phi.ravel()), areas
+
+
+def project_odf(
+    results: Tables,
+    mask: np.ndarray,
+    sh_order_max: int,
+    basis_type: str | None,
+    legacy: bool,
+) -> Floats:
+    """Return the volume of ODFs as their least-squares spherical harmonic series."""
+    nodes, areas = _quadrature(check_sh_order(sh_order_max) + _LOBE_BANDWIDTH)
+    basis = sh_basis(nodes, sh_order_max, basis_type, legacy)
+    # The legacy tournier07 basis is orthogonal, but not of unit norm.
+    projection = areas[:, None] * basis / (areas @ basis**2)
+    sh, positions = np.zeros((mask.size, basis.shape[1])), np.flatnonzero(mask)
+    for batch, values in _batches(results, nodes.vertices):
+        sh[positions[batch]] = values @ projection
+    return sh.reshape(*mask.shape, basis.shape[1])

@@ -1,0 +1,83 @@
+"""The arrays that the compiled code writes its results to, and their names."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.tables import Columns, Tables
+from dipy_ebp._solver.layout import N_ISOTROPIC
+
+# Columns of Output.voxels. The isotropic fractions come first.
+RESTRICTION, S0, NOISE, RMSE = range(N_ISOTROPIC, N_ISOTROPIC + 4)
+N_VOXEL_COLUMNS = RMSE + 1
+
+# Rows of Output.ledger.
+STATUS, N_KERNELS, N_FASCICLES = range(3)
+
+# Columns of a bundle, which is a kernel or a fascicle. AXIS and FAN_AXIS take three
+# each. WIDE and NARROW are the root mean square sines of the dispersion, along and
+# across FAN_AXIS.
+FRACTION, AXIAL_D, RADIAL_D, WIDE, NARROW, AXIS = range(6)
+FAN_AXIS = AXIS + 3
+N_BUNDLE_COLUMNS = FAN_AXIS + 3
+
+Names = dict[str, int | slice]
+
+VOXEL_NAMES: Names = {
+    "isotropic_fractions": slice(N_ISOTROPIC),
+    "restriction": RESTRICTION,
+    "S0": S0,
+    "sigma": NOISE,
+    "rmse": RMSE,
+}
+BUNDLE_NAMES: Names = {
+    "fractions": FRACTION,
+    "ad": AXIAL_D,
+    "rd": RADIAL_D,
+    "spreads": slice(WIDE, NARROW + 1),
+    "dirs": slice(AXIS, AXIS + 3),
+    "fan_dirs": slice(FAN_AXIS, FAN_AXIS + 3),
+}
+
+
+class Output(NamedTuple):
+    """The solutions of one batch of voxels."""
+
+    voxels: Floats
+    ledger: np.ndarray
+    kernels: Floats  # (voxels, slots, columns)
+    fascicles: Floats
+
+
+def new_output(n_voxels: int, max_kernels: int) -> Output:
+    """Allocate room for a batch."""
+    bundles = (n_voxels, max_kernels, N_BUNDLE_COLUMNS)
+    return Output(
+        voxels=np.zeros((n_voxels, N_VOXEL_COLUMNS)),
+        ledger=np.zeros((N_FASCICLES + 1, n_voxels), dtype=np.int64),
+        kernels=np.empty(bundles),
+        fascicles=np.empty(bundles),
+    )
+
+
+def as_tables(output: Output, fascicle_names: Names = BUNDLE_NAMES) -> Tables:
+    """Name a batch's columns, and leave out its unused slots."""
+    status, n_kernels, n_fascicles = output.ledger
+    slots = np.arange(output.kernels.shape[1])
+    return Tables(
+        voxels={
+            "status": status.astype(np.uint8),
+            "n_kernels": n_kernels,
+            "n_fascicles": n_fascicles,
+            **_named(output.voxels, VOXEL_NAMES),
+        },
+        kernels=_named(output.kernels[slots < n_kernels[:, None]], BUNDLE_NAMES),
+        fascicles=_named(
+            output.fascicles[slots < n_fascicles[:, None]], fascicle_names
+        ),
+    )
+
+
+def _named(rows: Floats, names: Names) -> Columns:
+    return {name: rows[:, columns].copy() for name, columns in names.items()}

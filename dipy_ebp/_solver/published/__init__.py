@@ -1,0 +1,1 @@
+"""The algorithm as the paper has it."""

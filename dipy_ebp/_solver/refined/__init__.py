@@ -1,0 +1,1 @@
+"""The default algorithm: pursuit with joint refinement, under a prior."""

@@ -1,0 +1,74 @@
+"""The prior's share of the objective: minus twice its log density."""
+
+import math
+
+from dipy_ebp._core.arrays import Floats
+from dipy_ebp._solver import layout as at
+from dipy_ebp._solver.jit import compiled
+from dipy_ebp._solver.kernel import first_parameter, total_weight
+from dipy_ebp._solver.layout import Solution
+
+# Each parameter's prior is a Student's t, so that unusual tissue can overrule it.
+TAIL_DOF = 16.0
+
+# A symmetric Dirichlet prior on the kernels' weights. It steadies narrow crossings,
+# where a change of weight can stand in for a change of direction.
+_BALANCE = 4.0
+
+# No real bundle has exactly a kernel's shape, and a second kernel beside the first
+# always mends some of that misfit, which more measurements do not average away. So a
+# pair of kernels must remove this share of the residual, times their squared cosine.
+_SHAPE_ERROR = 0.08
+
+
+@compiled
+def prior_cost(prior: Floats, values: Floats, count: int) -> float:
+    """Return the cost of straying from typical tissue; zero at the prior's centre."""
+    surprise = 1.0
+    for p in range(first_parameter(count)):
+        offset = values[p] - prior[at.MEAN, p]
+        surprise *= 1.0 + offset * offset * prior[at.PRECISION, p] * (1.0 / TAIL_DOF)
+    evenness, weight = 1.0, total_weight(values, count)
+    for k in range(count):
+        evenness *= count * values[first_parameter(k)] / weight
+    return TAIL_DOF * math.log(surprise) - 2.0 * _BALANCE * math.log(evenness)
+
+
+@compiled
+def add_prior(
+    prior: Floats, values: Floats, count: int, variance: float, normal: Floats
+) -> None:
+    """Add the prior's curvature and slope, times `variance`, to normal equations."""
+    size = first_parameter(count)
+    for p in range(size):
+        offset, precision = values[p] - prior[at.MEAN, p], prior[at.PRECISION, p]
+        softening = 1.0 + offset * offset * precision * (1.0 / TAIL_DOF)
+        stiffness = variance * precision / softening
+        normal[p, p] += stiffness
+        normal[size, p] -= stiffness * offset
+
+    strength, weight = variance * _BALANCE, total_weight(values, count)
+    for j in range(count):
+        p = first_parameter(j)
+        normal[size, p] += strength * (1.0 / values[p] - count / weight)
+        normal[p, p] += strength / (values[p] * values[p])
+        for k in range(j, count):
+            q = first_parameter(k)
+            coupling = count / weight - 1.0 / values[p] - 1.0 / values[q]
+            normal[p, q] += strength * coupling / weight
+
+
+@compiled
+def crowding_cost(mixture: Solution, count: int, noise: Floats) -> float:
+    """Return the cost of kernels that lie close together.
+
+    It takes part in choosing the number of kernels only, so it biases no direction.
+    """
+    frames, overlap = mixture.frames, 0.0
+    for j in range(count):
+        for k in range(j):
+            cosine = 0.0
+            for d in range(3):
+                cosine += frames[j, 0, d] * frames[k, 0, d]
+            overlap += cosine * cosine
+    return _SHAPE_ERROR * noise[at.N_USED] * overlap

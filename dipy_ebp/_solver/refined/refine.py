@@ -1,0 +1,161 @@
+"""Joint refinement of all parameters, by Levenberg-Marquardt within bounds."""
+
+import math
+
+from dipy_ebp._core.arrays import Floats
+from dipy_ebp._solver import layout as at
+from dipy_ebp._solver.geometry import copy_mixture, tilt
+from dipy_ebp._solver.jit import compiled, inlined
+from dipy_ebp._solver.kernel import evaluate, first_parameter
+from dipy_ebp._solver.layout import Solution, Workspace
+from dipy_ebp._solver.linalg import gram, solve
+from dipy_ebp._solver.noise import chi2_gain, residual_variance, update_residual
+from dipy_ebp._solver.refined.prior import add_prior, crowding_cost, prior_cost
+from dipy_ebp._solver.refined.setup import Setup
+from dipy_ebp._solver.simd import WIDTH, load, splat, store, total
+
+_MAX_STEPS = 200
+_MAX_DAMPING = 1e4
+_MAX_SOLVES = 3
+_DATA_DAMPING, _PRIOR_DAMPING = 0.3, 3e-4
+_MAX_SHRINKAGE = 0.7  # of a weight or a spread in one step; zero is a trap for both
+_RELEASE_GAIN = 0.3  # chi-squared units that it takes to leave a bound
+
+# The cleaner the data, the longer and narrower the valley that leads to the optimum.
+# A trailing candidate is allowed this many steps like its next one, or a share of the
+# SNR if that is more. And a small gain means convergence only under light damping.
+_LEAST_PATIENCE, _PATIENCE_PER_SNR = 3.0, 0.1
+_LIGHT_DAMPING = 100.0  # times sigma**2
+
+
+@compiled
+def misfit(setup: Setup, work: Workspace, mixture: Solution, count: int) -> float:
+    """Evaluate a mixture and return its sum of squared residuals."""
+    evaluate(setup.table.scheme, mixture, count, work.signals, work.jacobian)
+    return update_residual(work.signals, work.noise, setup.table.n_b0, setup.rician)
+
+
+@compiled
+def _keep_residual(signals: Floats) -> None:
+    for i in range(0, signals.shape[1], WIDTH):
+        store(signals, at.KEPT, i, load(signals, at.RESIDUAL, i))
+
+
+@inlined
+def _normal_equations(work: Workspace, size: int) -> None:
+    jacobian, signals = work.jacobian, work.signals
+    for p in range(size):
+        descent = splat(0.0)
+        for i in range(0, jacobian.shape[1], WIDTH):
+            derivative = load(jacobian, p, i) * load(signals, at.SLOPE, i)
+            store(jacobian, p, i, derivative)
+            descent += derivative * load(signals, at.RESIDUAL, i)
+        work.normal[size, p] = total(descent)
+    gram(jacobian, size, work.normal)
+
+
+@inlined
+def _propose(
+    setup: Setup, work: Workspace, mixture: Solution, count: int, damping: float
+) -> float:
+    """Put a damped Gauss-Newton step from `mixture` into ``work.trial``.
+
+    Returns the fall in the sum of squares that it promises, or NaN if there is no step.
+    """
+    prior, values, size = setup.prior, mixture.values, first_parameter(count)
+    normal, pinned, step, trial = work.normal, work.pinned, work.step, work.trial
+    release = _RELEASE_GAIN * work.noise[at.SIGMA] ** 2
+    for p in range(size):
+        slope, least = normal[size, p], math.sqrt(release * normal[p, p])
+        below = values[p] <= prior[at.LOWER, p] and slope <= least
+        above = values[p] >= prior[at.UPPER, p] and slope >= -least
+        pinned[p] = 0.0 if below or above else math.nan
+        # Damping in proportion to the prior keeps parameters still where the data say
+        # little, as they do of a spread near zero, and of fractions on one shell.
+        by_prior = _PRIOR_DAMPING * work.noise[at.N_USED] * prior[at.PRECISION, p]
+        work.ridge[p] = damping * (_DATA_DAMPING * normal[p, p] + by_prior)
+
+    # Parameters are strongly coupled, so when one meets a bound the others are
+    # solved for again. Clipping it alone would spoil the step.
+    copy_mixture(mixture, trial, count)
+    for _ in range(_MAX_SOLVES):
+        if not solve(work, size):
+            return math.nan
+        clipped = False
+        for p in range(size):
+            lower, kind = prior[at.LOWER, p], (p - at.N_SHARED) % at.PER_KERNEL
+            if p >= at.N_SHARED and kind in (at.WEIGHT, at.SPREAD):
+                lower = (1.0 - _MAX_SHRINKAGE) * values[p]
+            wanted = values[p] + step[p]
+            trial.values[p] = min(max(wanted, lower), prior[at.UPPER, p])
+            if trial.values[p] != wanted and math.isnan(pinned[p]):
+                pinned[p], clipped = trial.values[p] - values[p], True
+        if not clipped:
+            break
+
+    for k in range(count):
+        u, v = first_parameter(k) + at.TILT_U, first_parameter(k) + at.TILT_V
+        tilt(trial.frames, k, trial.values[u], trial.values[v])
+        trial.values[u] = trial.values[v] = 0.0
+    promised = 0.0
+    for p in range(size):
+        promised += step[p] * normal[size, p]
+    return promised
+
+
+@compiled
+def refine(
+    setup: Setup,
+    work: Workspace,
+    mixture: Solution,
+    count: int,
+    damping: float,
+    tolerance: float,
+    rival: tuple[float, float],
+) -> tuple[float, float]:
+    """Improve `mixture` in place until a step gains less than `tolerance`.
+
+    The search is dropped once it is too slow to overtake `rival`, a sum of squares and
+    a cost. Returns the same two figures for the mixture.
+    """
+    noise, size = work.noise, first_parameter(count)
+    squares = misfit(setup, work, mixture, count)
+    cost = prior_cost(setup.prior, mixture.values, count)
+    moved = True
+    for _ in range(_MAX_STEPS):
+        if moved:
+            variance = residual_variance(squares, noise, count)
+            sigma = math.sqrt(variance / noise[at.VARIANCE_SHARE])
+            noise[at.SIGMA] = min(sigma, noise[at.MOST_SIGMA])
+            squares = update_residual(
+                work.signals, noise, setup.table.n_b0, setup.rician
+            )
+            _keep_residual(work.signals)
+            _normal_equations(work, size)
+            variance *= noise[at.INFLATION]
+            add_prior(setup.prior, mixture.values, count, variance, work.normal)
+
+        gain = -math.inf
+        promised = _propose(setup, work, mixture, count, damping)
+        if promised >= 0.0:
+            hope = chi2_gain(squares, max(squares - promised, 0.0), noise, count)
+            lead = chi2_gain(rival[0], squares, noise, count) + rival[1] - cost
+            patience = max(_LEAST_PATIENCE, _PATIENCE_PER_SNR / noise[at.SIGMA])
+            if lead + patience * hope < crowding_cost(work.trial, count, noise):
+                break
+            new_squares = misfit(setup, work, work.trial, count)
+            new_cost = prior_cost(setup.prior, work.trial.values, count)
+            gain = chi2_gain(squares, new_squares, noise, count) + cost - new_cost
+
+        moved = gain > 0.0
+        if moved:
+            copy_mixture(work.trial, mixture, count)
+            _keep_residual(work.signals)
+            squares, cost = new_squares, new_cost
+        light = _LIGHT_DAMPING * noise[at.SIGMA] ** 2
+        if abs(gain) < (tolerance if damping < light else tolerance / 100):
+            break
+        damping = max(damping / 4 if moved else damping * 6, light / 1000)
+        if damping > _MAX_DAMPING:
+            break
+    return squares, cost

@@ -1,0 +1,107 @@
+"""What the refined pursuit works out once for a gradient table and a prior."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dipy_ebp._core.acquisition import Acquisition
+from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.grids import hemisphere
+from dipy_ebp._core.prior import Prior
+from dipy_ebp._solver import layout as at
+from dipy_ebp._solver.refined.prior_table import diffusivity_unit, prior_table
+from dipy_ebp._solver.simd import aligned
+
+_N_ATOMS = 100  # about 14 degrees apart; refinement does the rest
+
+
+class Setup(NamedTuple):
+    """What all voxels and threads share. It is only read."""
+
+    table: at.Measurements
+    atoms: Floats  # the kernels that the oracle screens
+    atom_axes: Floats
+    triads: Floats  # sums of three orthogonal kernels, likewise
+    triad_axes: Floats  # three rows a triad
+    isotropic_basis: Floats  # orthonormal functions of b
+    prior: Floats
+    fascicle_contrast: float  # how well this table tells a fascicle from none
+    crossing_contrast: float  # how well this table tells one crossing from another
+    crossing_threshold: float
+    rician: bool
+    max_kernels: int
+    diffusivity_unit: float  # mm^2/s
+
+
+def make_setup(
+    acquisition: Acquisition, prior: Prior, rician: bool, max_kernels: int
+) -> Setup:
+    """Lay the table and the prior out, and compute what the oracle screens."""
+    # A kernel has eight parameters.
+    max_kernels = min((acquisition.count_directions() + 2) // 8, max_kernels)
+    order = np.argsort(~acquisition.is_b0, kind="stable")
+    scheme = at.make_scheme(acquisition, diffusivity_unit(prior), order)
+    table = prior_table(prior, max_kernels)
+    typical = table[at.MEAN, at.N_SHARED :]
+    axes = hemisphere(_N_ATOMS)
+    isotropic_basis = acquisition.isotropic_basis()[order].T
+
+    def angular_signals(axes: Floats) -> Floats:
+        kernels = _typical_kernels(scheme[:, : len(order)], typical, axes)
+        return kernels - kernels @ isotropic_basis.T @ isotropic_basis
+
+    kernels, triad_axes = angular_signals(axes), _triads(axes)
+    return Setup(
+        table=at.Measurements(scheme, order, int(acquisition.is_b0.sum())),
+        atoms=_unit_rows(kernels),
+        atom_axes=axes,
+        triads=_unit_rows(angular_signals(triad_axes).sum(axis=1)),
+        triad_axes=triad_axes.reshape(-1, 3),
+        isotropic_basis=aligned(isotropic_basis),
+        prior=table,
+        fascicle_contrast=float(np.linalg.norm(kernels, axis=1).mean()),
+        crossing_contrast=_crossing_contrast(scheme[:, : len(order)], typical),
+        rician=rician,
+        crossing_threshold=prior.crossing_threshold,
+        max_kernels=max_kernels,
+        diffusivity_unit=diffusivity_unit(prior),
+    )
+
+
+def _typical_kernels(scheme: Floats, typical: Floats, axes: Floats) -> Floats:
+    """Return, roughly, the signal of the prior's central kernel along each axis."""
+    b, cosines = scheme[at.B_VALUE], axes @ scheme[at.G_X : at.G_Z + 1]
+    damping = 1 / (1 + 2 * b * typical[at.EXCESS] * typical[at.SPREAD] ** 2)
+    exponent = b * (typical[at.RADIAL] + typical[at.EXCESS] * damping * cosines**2)
+    return np.sqrt(damping) * np.exp(-np.minimum(exponent, 100))
+
+
+def _unit_rows(signals: Floats) -> Floats:
+    lengths = np.linalg.norm(signals, axis=1, keepdims=True)
+    return aligned(signals / np.maximum(lengths, 1e-100))
+
+
+def _spokes(normals: Floats, angles: Floats) -> Floats:
+    """Return, for each angle, an axis at right angles to each normal."""
+    first = np.cross(normals, [0, 0, 1])
+    first /= np.linalg.norm(first, axis=1, keepdims=True)
+    cosines, sines = np.cos(angles)[:, None, None], np.sin(angles)[:, None, None]
+    return cosines * first + sines * np.cross(normals, first)
+
+
+def _triads(axes: Floats) -> Floats:
+    """Return sets of three orthogonal axes that cover every orientation."""
+    # Each set has an axis within 55 degrees of z, and repeats every quarter turn.
+    normals, angles = axes[axes[:, 2] > 0.6], np.arange(4) * np.pi / 8
+    sets = normals, _spokes(normals, angles), _spokes(normals, angles + np.pi / 2)
+    return np.stack(np.broadcast_arrays(*sets), axis=-2).reshape(-1, 3, 3)
+
+
+def _crossing_contrast(scheme: Floats, typical: Floats) -> float:
+    """Return how much a right-angle crossing's signal changes as it turns in its plane.
+
+    A single tensor cannot see that change, so it measures resolving power.
+    """
+    spokes = _spokes(hemisphere(24), np.radians([0, 45, 90, 135]))
+    a, b, c, d = (_typical_kernels(scheme, typical, axes) for axes in spokes)
+    return float(np.sqrt(np.mean(np.sum(((a + c - b - d) / 8) ** 2, axis=1))))

@@ -1,0 +1,7 @@
+"""Pictures of a fit, drawn with Matplotlib."""
+
+from dipy_ebp.plot._fascicles import plot_fascicles
+from dipy_ebp.plot._odf import plot_odf
+from dipy_ebp.plot._path import plot_solution_path
+
+__all__ = ["plot_fascicles", "plot_odf", "plot_solution_path"]

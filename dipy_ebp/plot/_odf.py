@@ -1,0 +1,105 @@
+"""One voxel's ODF."""
+
+import numpy as np
+from dipy.core.sphere import Sphere
+from matplotlib.axes import Axes
+from matplotlib.patches import Circle
+from matplotlib.ticker import MaxNLocator
+
+from dipy_ebp._core.arrays import Floats
+from dipy_ebp._fit import EBPFit
+from dipy_ebp.plot._style import VERMILION, axes_or_new
+
+
+def plot_odf(fit: EBPFit, *, ax: Axes | None = None) -> Axes:
+    """Draw one voxel's ODF, with its kernels and fascicles.
+
+    The disc is an equal-area map of a hemisphere, centred between the fascicles, with
+    rings 30° and 60° from the centre. A kernel's area shows its fraction.
+
+    Parameters
+    ----------
+    fit : EBPFit
+        Of one voxel, such as ``fit[10, 12, 3]``.
+    ax : matplotlib.axes.Axes, optional
+        By default, that of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if fit.shape != ():
+        raise ValueError(f"fit must be of one voxel, got shape {fit.shape}; index it.")
+    fascicles = fit.peak_dirs[fit.fractions > 0]
+    view = _view(fascicles)
+    polar, azimuth = np.meshgrid(
+        np.linspace(0, np.pi / 2, 91), np.linspace(0, 2 * np.pi, 241)
+    )
+    points = Sphere(theta=polar.ravel(), phi=azimuth.ravel()).vertices
+    density = fit.odf(Sphere(xyz=points @ view)).reshape(polar.shape)
+    x, y = (values.reshape(polar.shape) for values in _on_disc(points))
+
+    ax = axes_or_new(ax)
+    levels = MaxNLocator(10).tick_values(0, density.max() or 1)
+    filled = ax.contourf(x, y, density, levels=levels, cmap="Blues")
+    bar = ax.inset_axes((1.03, 0.15, 0.04, 0.7))
+    ax.figure.colorbar(filled, cax=bar, label="ODF (fraction per steradian)")
+    free = _emptiest_bearing(np.vstack([fascicles @ view.T, view.T]))
+    for degrees in 30, 60, 90:
+        radius = np.sqrt(1 - np.cos(np.radians(degrees)))
+        style = "-" if degrees == 90 else ":"
+        ax.add_patch(Circle((0, 0), radius, fill=False, ec="0.4", lw=0.7, ls=style))
+        across, up = (radius - 0.08) * free
+        ax.text(across, up, f"{degrees}°", ha="center", va="center", size="small")
+    for name, u, v in zip("xyz", *_on_disc(view.T), strict=True):
+        ax.plot(u, v, ".", color="0.3", markersize=3)
+        ax.annotate(name, (u, v), (3, 3), textcoords="offset points", style="italic")
+
+    used = fit.kernels.fractions > 0
+    ax.scatter(
+        *_on_disc(fit.kernels.dirs[used] @ view.T),
+        s=300 * fit.kernels.fractions[used],
+        facecolors="none",
+        edgecolors=VERMILION,
+        linewidths=1.5,
+        label="Kernel",
+    )
+    ax.scatter(
+        *_on_disc(fascicles @ view.T),
+        s=25,
+        marker="P",
+        facecolors="white",
+        edgecolors="black",
+        linewidths=0.6,
+        label="Fascicle",
+    )
+    if used.any():
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, frameon=False)
+    ax.set(xlim=(-1.08, 1.08), ylim=(-1.08, 1.08), aspect="equal")
+    ax.set_axis_off()
+    return ax
+
+
+def _view(directions: Floats) -> Floats:
+    """Return right, up and centre vectors that keep the directions off the rim."""
+    centre = np.zeros(3) if len(directions) else np.array([0.0, 0.0, 1.0])
+    for direction in directions:
+        centre += direction if direction @ centre >= 0 else -direction
+    centre /= np.linalg.norm(centre)
+    right = np.cross([0, 1, 0] if abs(centre[2]) > 0.7 else [0, 0, 1], centre)
+    right /= np.linalg.norm(right)
+    return np.array([right, np.cross(centre, right), centre])
+
+
+def _emptiest_bearing(directions: Floats) -> Floats:
+    """Return the way from the disc's centre along which labels hide least."""
+    turns = np.linspace(0, 2 * np.pi, 24, endpoint=False)
+    bearings = np.column_stack([np.sin(turns), -np.cos(turns)])
+    return bearings[(bearings @ np.array(_on_disc(directions))).max(axis=1).argmin()]
+
+
+def _on_disc(directions: Floats) -> tuple[Floats, Floats]:
+    """Return Lambert's projection of axes, with z at the centre of the unit disc."""
+    x, y, z = directions.T
+    scale = np.where(z < -1e-9, -1, 1) / np.sqrt(1 + np.abs(z))
+    return x * scale, y * scale
