@@ -4,13 +4,13 @@ import warnings
 from contextlib import closing
 
 import numpy as np
-from tqdm import tqdm
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.inputs import read_voxels
 from dipy_ebp._core.status import Status
 from dipy_ebp._core.tables import Tables, concatenate
 from dipy_ebp._parallel.engines import find_engine
+from dipy_ebp._parallel.progress import progress_bar
 from dipy_ebp._parallel.threads import count_workers
 from dipy_ebp._solver.interface import Solver
 
@@ -45,7 +45,7 @@ def fit_volume(
         parts = [solver.fit(*task(0, 0))]
         tasks = (task(start, start + size) for start in range(0, len(positions), size))
         with (
-            tqdm(total=len(positions), unit="voxel", disable=not verbose) as progress,
+            progress_bar(len(positions), verbose) as progress,
             closing(run(solver.fit, tasks, n_workers)) as stream,
         ):
             for part in stream:

@@ -1,0 +1,21 @@
+"""The progress bar."""
+
+import math
+import sys
+
+from tqdm import tqdm
+
+_STEPS_IN_A_LOG = 10
+
+
+def progress_bar(n_voxels: int, verbose: bool) -> tqdm:
+    """Return a bar that, in a file or a pipe, is drawn only at each tenth."""
+    if not verbose or sys.stderr is None or sys.stderr.isatty():
+        return tqdm(total=n_voxels, unit="voxel", disable=not (verbose and sys.stderr))
+    return tqdm(
+        total=n_voxels,
+        unit="voxel",
+        ascii=True,
+        miniters=max(math.ceil(n_voxels / _STEPS_IN_A_LOG), 1),
+        maxinterval=math.inf,
+    )
