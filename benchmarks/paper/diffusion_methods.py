@@ -3,7 +3,6 @@
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 from dipy.reconst.dti import TensorFit, TensorModel
-from dipy_ebp._published import PublishedFitter
 from paper_figures import COLOURS, format_mean
 
 from dipy_ebp import EBPFit, EBPModel
@@ -18,12 +17,26 @@ DRAWN = {
 }
 METHODS = [*DRAWN, NESTED]
 
-Fit = TensorFit | EBPFit
+
+class Starts:
+    """The published algorithm's start in each voxel: NNLS with its grid and total."""
+
+    def __init__(self, model: EBPModel, data: np.ndarray) -> None:
+        self.fits = [model.solution_path(voxel).fits[0] for voxel in data]
+
+    def predict(self, gtab: GradientTable) -> np.ndarray:
+        """Return each voxel's signal."""
+        return np.array([fit.predict(gtab) for fit in self.fits])
+
+
+Fit = TensorFit | EBPFit | Starts
 
 
 def validation_half(gtab: GradientTable) -> np.ndarray:
     """Return the mask of the measurements on which the published algorithm stops."""
-    return EBPModel.as_published(gtab)._fitter.held_out
+    # The split depends on the table alone, so any signal gives it.
+    signal = np.exp(-1e-3 * gtab.bvals)
+    return EBPModel.as_published(gtab).solution_path(signal).held_out
 
 
 def fit_all(gtab: GradientTable, data: np.ndarray) -> dict[str, Fit]:
@@ -36,13 +49,11 @@ def fit_all(gtab: GradientTable, data: np.ndarray) -> dict[str, Fit]:
     half = gradient_table(
         gtab.bvals[train], bvecs=gtab.bvecs[train], b0_threshold=gtab.b0_threshold
     )
-    # With no iterations, the published algorithm is NNLS with the same grid and total.
-    nnls = EBPModel.as_published(gtab)
-    nnls._fitter = PublishedFitter(nnls._acquisition, max_iterations=0)
+    published = EBPModel.as_published(gtab)
     return {
         DTI: TensorModel(half, return_S0_hat=True).fit(data[:, train]),
-        NNLS: nnls.fit(data, n_jobs=1),
-        PUBLISHED: EBPModel.as_published(gtab).fit(data, n_jobs=1),
+        NNLS: Starts(published, data),
+        PUBLISHED: published.fit(data, n_jobs=1),
         DEFAULT: EBPModel(half).fit(data[:, train], n_jobs=1),
         NESTED: EBPModel.as_published(half).fit(data[:, train], n_jobs=1),
     }

@@ -28,7 +28,7 @@ from dipy_ebp.mixture import (
     grid_nnls,
 )
 
-DIMENSIONS = range(1, 7)
+N_DIMENSIONS, N_QUICK_DIMENSIONS = 6, 2
 N_POINTS, N_TEST_POINTS, N_BUMPS, NOISE = 400, 2000, 3, 0.02
 VALIDATION = np.arange(320, N_POINTS)
 # Name: points per axis, colour, line style.
@@ -90,6 +90,7 @@ def run_once(
 def draw(scores: np.ndarray, out_dir: Path, stem: str) -> None:
     """Draw scores of shape (runs, dimensions, methods, measures)."""
     means, margins = mean_and_margin(scores)
+    dimensions = range(1, len(means) + 1)
     figure = new_figure(7, 5.4)
     axes = figure.subplots(2, 2, sharex=True)
     for column, (ax, measure) in enumerate(zip(axes.flat, MEASURES, strict=True)):
@@ -98,11 +99,11 @@ def draw(scores: np.ndarray, out_dir: Path, stem: str) -> None:
             # The delta method's interval for log(mean), which stays positive.
             bars = mean * np.abs(np.expm1([-margin / mean, margin / mean]))
             ax.errorbar(
-                DIMENSIONS, mean, bars, fmt=style, color=colour, capsize=2, label=name
+                dimensions, mean, bars, fmt=style, color=colour, capsize=2, label=name
             )
         ax.set(title=f"({'ABCD'[column]})", ylabel=measure, yscale="log")
     for ax in axes[1]:
-        ax.set(xlabel="Parameter dimension", xticks=DIMENSIONS)
+        ax.set(xlabel="Parameter dimension", xticks=dimensions)
     figure.legend(
         *axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4
     )
@@ -120,8 +121,9 @@ def main() -> None:
     validation = None if options.no_stopping else VALIDATION
     print(f"Means and 95% intervals over {options.n_runs} runs")
     print(f"{'':26}" + "".join(f"{measure:>30}" for measure in MEASURES))
-    scores = np.empty((options.n_runs, len(DIMENSIONS), len(METHODS), len(MEASURES)))
-    for index, n_dims in enumerate(DIMENSIONS):
+    largest = N_QUICK_DIMENSIONS if options.quick else N_DIMENSIONS
+    scores = np.empty((options.n_runs, largest, len(METHODS), len(MEASURES)))
+    for index, n_dims in enumerate(range(1, largest + 1)):
         rng = np.random.default_rng([options.seed, n_dims])
         scores[:, index] = [
             run_once(n_dims, validation, rng) for _ in range(options.n_runs)

@@ -48,19 +48,15 @@ class Protocol:
         self.train = ~self.held_out & ~gtab.b0s_mask
 
     def from_nothing(
-        self, signal: np.ndarray, fit: EBPFit, n_iterations: int
+        self, signal: np.ndarray, total: float, n_iterations: int
     ) -> tuple[Iterate, ...]:
-        """Return the path from the empty mixture, with the total that `fit` chose."""
-        params, weights = mixture_of(fit)
-        kernels = self.family.evaluate(params)[:, self.train]
-        # The residual, with its penalty row, is orthogonal to any active kernel.
-        total = weights.sum() - kernels[0] @ (signal[self.train] - weights @ kernels)
+        """Return the path from the empty mixture."""
         return elastic_basis_pursuit(
             self.family,
             signal,
             None,
             penalty=1,
-            total=max(total, 0),
+            total=total,
             train=self.train,
             max_iter=n_iterations,
         ).path
@@ -94,7 +90,7 @@ def run_once(
     steps = np.minimum(STARTS[FROM_NNLS][0], len(path.train_rmse) - 1)
     scores = {FROM_NNLS: [score(*mixture_of(path.fits[step])) for step in steps]}
     steps = np.array(STARTS[FROM_NOTHING][0])
-    other = protocol.from_nothing(signal, path.fits[0], int(steps[-1]))
+    other = protocol.from_nothing(signal, path.c, int(steps[-1]))
     scores[FROM_NOTHING] = [
         score(other[step].params, other[step].weights)
         for step in np.minimum(steps, len(other) - 1)
@@ -127,7 +123,7 @@ def draw_progress(scores: dict[str, np.ndarray], out_dir: Path) -> None:
 
 
 def draw_cross_section(
-    protocol: Protocol, rng: np.random.Generator, out_dir: Path
+    protocol: Protocol, n_runs: int, rng: np.random.Generator, out_dir: Path
 ) -> None:
     """Draw the first two iterations in the plane of the two larger fascicles."""
     angles = np.linspace(0, 2 * np.pi, 241)
@@ -141,9 +137,10 @@ def draw_cross_section(
     on_ring = TensorFamily(ring.bvals, ring.bvecs).evaluate
 
     curves = []
-    for _ in range(N_SECTION_RUNS):
+    for _ in range(n_runs):
         signal = add_noise(truth.signal(protocol.gtab), rng)
-        _, one, two = protocol.from_nothing(signal, protocol.model.fit(signal), 2)
+        total = protocol.model.solution_path(signal).c
+        _, one, two = protocol.from_nothing(signal, total, 2)
         curves.append(
             [
                 add_noise(truth.signal(ring), rng),
@@ -219,7 +216,9 @@ def main() -> None:
         f"in {np.mean(np.equal(stops, 0)):.0%} of runs."
     )
     draw_progress(scores, options.out_dir)
-    draw_cross_section(protocol, np.random.default_rng(options.seed), options.out_dir)
+    n_runs = options.n_runs if options.quick else N_SECTION_RUNS
+    rng = np.random.default_rng(options.seed)
+    draw_cross_section(protocol, n_runs, rng, options.out_dir)
 
 
 if __name__ == "__main__":

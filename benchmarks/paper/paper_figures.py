@@ -30,12 +30,32 @@ _STYLE = {
 }
 
 
-def parse_options(parser: argparse.ArgumentParser, n_runs: int) -> argparse.Namespace:
-    """Read the command line with the shared options, and create `out_dir`."""
-    parser.add_argument("--out_dir", type=Path, default=Path("ebp_output"))
-    parser.add_argument("--n_runs", type=int, default=n_runs)
-    parser.add_argument("--seed", type=int, default=0)
+def parse_output_options(parser: argparse.ArgumentParser) -> argparse.Namespace:
+    """Read the command line with the options that every script takes."""
+    parser.add_argument(
+        "--quick",
+        action="store_true",
+        help="only check that the script runs; its numbers then mean nothing",
+    )
+    parser.add_argument(
+        "--out_dir", type=Path, help="ebp_output, or ebp_output/quick with --quick"
+    )
     options = parser.parse_args()
+    if options.out_dir is None:
+        # A quick run must not replace the figures of a full one.
+        options.out_dir = Path("ebp_output", "quick" if options.quick else "")
+    return options
+
+
+def parse_options(
+    parser: argparse.ArgumentParser, n_runs: int, quick_runs: int = 2
+) -> argparse.Namespace:
+    """Read the command line of a simulation, and create `out_dir`."""
+    parser.add_argument("--n_runs", type=int, help=f"{n_runs} by default")
+    parser.add_argument("--seed", type=int, default=0)
+    options = parse_output_options(parser)
+    if options.n_runs is None:
+        options.n_runs = quick_runs if options.quick else n_runs
     if options.n_runs < 2:
         parser.error("--n_runs must be at least 2 to give confidence intervals")
     options.out_dir.mkdir(parents=True, exist_ok=True)

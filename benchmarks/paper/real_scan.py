@@ -19,12 +19,13 @@ from diffusion_methods import (
 )
 from dipy.data import get_fnames
 from dipy.reconst.dti import TensorModel
-from paper_figures import new_figure, save_figure
+from paper_figures import new_figure, parse_output_options, save_figure
 
 from dipy_ebp import EBPFit
 from dipy_ebp.io import Scan, load_scan
 
 WHITE_MATTER_FA = 0.3
+N_QUICK_VOXELS = 40
 SAME_AXIS_COSINE = np.cos(np.radians(3))
 
 Errors = dict[str, dict[str, np.ndarray]]  # by scoring data, then by method
@@ -119,12 +120,13 @@ def main() -> None:
         parser.add_argument(name, nargs=3, metavar=("DWI", "BVAL", "BVEC"), help=text)
     parser.add_argument("--mask")
     parser.add_argument("--bvec_frame", choices=("fsl", "voxel"), default="fsl")
-    parser.add_argument("--out_dir", type=Path, default=Path("ebp_output"))
-    options = parser.parse_args()
+    options = parse_output_options(parser)
     scan, *repeats = scans = read_scans(parser, options)
     mask = np.logical_and.reduce([scorable(each) for each in scans])
     if mask.sum() < 2:
         parser.error("fewer than two voxels have a signal")
+    if options.quick:
+        mask[tuple(np.argwhere(mask)[N_QUICK_VOXELS:].T)] = False
     options.out_dir.mkdir(parents=True, exist_ok=True)
 
     data = scan.data[mask].astype(float)

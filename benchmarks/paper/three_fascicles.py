@@ -21,6 +21,7 @@ from diffusion_methods import (
     NNLS,
     PUBLISHED,
     Fit,
+    Starts,
     fit_all,
     print_table,
     rmse,
@@ -40,8 +41,19 @@ Axial = tuple[np.ndarray, np.ndarray]  # directions and their weights
 Scores = dict[str, dict[str, np.ndarray]]
 
 
+def stack(runs: list[Axial]) -> Axial:
+    """Join single runs, padded with zeros to the greatest number of directions."""
+    slots = max(len(weights) for _, weights in runs)
+    return (
+        np.array([np.pad(axes, ((0, slots - len(axes)), (0, 0))) for axes, _ in runs]),
+        np.array([np.pad(weights, (0, slots - len(weights))) for _, weights in runs]),
+    )
+
+
 def kernels(fit: Fit) -> Axial:
     """Return each run's kernels; DTI's is its principal axis."""
+    if isinstance(fit, Starts):
+        return stack([kernels(run) for run in fit.fits])
     if isinstance(fit, EBPFit):
         return fit.kernels.dirs, fit.kernels.fractions
     return fit.evecs[:, None, :, 0], np.ones((len(fit.evecs), 1))
@@ -49,6 +61,8 @@ def kernels(fit: Fit) -> Axial:
 
 def fascicles(fit: Fit) -> Axial:
     """Return each run's peaks, in which close kernels are merged."""
+    if isinstance(fit, Starts):
+        return stack([fascicles(run) for run in fit.fits])
     return (fit.peak_dirs, fit.peak_values) if isinstance(fit, EBPFit) else kernels(fit)
 
 
@@ -124,7 +138,9 @@ def draw(
 
 
 def main() -> None:
-    options = parse_options(ArgumentParser(description=__doc__), n_runs=1000)
+    options = parse_options(
+        ArgumentParser(description=__doc__), n_runs=1000, quick_runs=20
+    )
     rng = np.random.default_rng(options.seed)
     gtab = make_table(rng)
     truths = [random_truth(rng) for _ in range(options.n_runs)]
@@ -152,6 +168,8 @@ def main() -> None:
     )
     for name in (PUBLISHED, DEFAULT):
         print(f"{name}: no kernel in {np.sum(scores[KERNELS][name] == 0)} runs")
+    totals = fits[PUBLISHED].kernels.fractions.sum(axis=1)
+    print(f"{PUBLISHED}: the fractions' median sum is {np.median(totals):.2f}")
     draw(fits, truths, scores, options.out_dir)
 
 
