@@ -37,7 +37,8 @@ def continuous_basis_pursuit(
     grid : array_like, shape (P, D)
         Every combination of some values of each parameter, as ``family.grid``
         returns; the spacing may be uneven. A `TensorFamily`'s direction counts
-        as one parameter, whose values may be any set of distinct axes.
+        as one parameter, whose values may be any set of distinct axes. A family
+        with its own ``cells`` takes whatever grid those do.
     form : {"nnls", "constrained"}, optional
         NNLS over the cells' vertices, or the equivalent problem with linear
         constraints, solved by cvxpy.

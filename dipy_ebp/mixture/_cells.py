@@ -1,13 +1,17 @@
 """Voronoi cells of a grid, as continuous basis pursuit needs them."""
 
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 from scipy.spatial import SphericalVoronoi
 
 from dipy_ebp._core.grids import cartesian_product
+
+from ._checks import check_finite
 
 
 class Cell(NamedTuple):
@@ -20,6 +24,29 @@ class Cell(NamedTuple):
     vertices: np.ndarray
     normals: np.ndarray
     limits: np.ndarray
+
+
+def check_cells(
+    answer: Iterable[Sequence[ArrayLike]], n_points: int, n_params: int
+) -> list[Cell]:
+    """Return what a family's ``cells`` gave as one `Cell` for each grid point."""
+    cells = []
+    for parts in answer:
+        arrays = [check_finite(part, "a cell") for part in parts]
+        shapes = [array.shape for array in arrays]
+        if [len(shape) for shape in shapes] != [2, 2, 1] or not (
+            shapes[0][0]
+            and shapes[0][1] == n_params
+            and shapes[1] == (*shapes[2], n_params)
+        ):
+            raise ValueError(
+                "a cell must be (vertices, normals, limits) of shapes "
+                f"(V, {n_params}), (F, {n_params}) and (F,), got {shapes}"
+            )
+        cells.append(Cell(*arrays))
+    if len(cells) != n_points:
+        raise ValueError(f"cells must return {n_points} cells, got {len(cells)}")
+    return cells
 
 
 def interval_cells(values: np.ndarray, low: float, high: float) -> list[Cell]:

@@ -1,22 +1,29 @@
 """A family of kernels over a bounded parameter space."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dipy_ebp._core.grids import box_grid
 
-from ._cells import Cell, interval_cells, product_cells
+from ._cells import Cell, check_cells, interval_cells, product_cells
 from ._checks import check_bounds, check_count, check_finite
 
 # As a fraction of each parameter's range.
 _DIFFERENCE_STEP = 1e-6
 _BOUNDS_TOLERANCE = 1e-6
 
+Projection = Callable[[np.ndarray], ArrayLike]
+Sampler = Callable[[int, np.random.Generator], ArrayLike]
+Tiling = Callable[[np.ndarray], Iterable[Sequence[ArrayLike]]]
+
 
 class KernelFamily:
-    """Kernels ``f(theta)`` for ``theta`` in a box.
+    """Kernels ``f(theta)`` for ``theta`` in a box, or in a part of one.
+
+    These arguments are all that the solvers use. A subclass passes them to this
+    constructor, and may override `grid`.
 
     Parameters
     ----------
@@ -29,8 +36,21 @@ class KernelFamily:
         Maps ``theta`` to the derivatives, shape (N, D). Central differences are
         used without it.
     vectorized : bool, optional
-        Whether both callables take K parameter vectors at once, shape (K, D),
-        and return shapes (K, N) and (K, N, D). This is much faster.
+        Whether `kernel` and `jacobian` take K parameter vectors at once, shape
+        (K, D), and return shapes (K, N) and (K, N, D). This is much faster.
+    project : callable, optional
+        For a space that is not the whole box. Maps any points, shape (K, D), to
+        the nearest members, which are then clipped to the bounds. `kernel` must
+        still accept points of the box that lie just off the space.
+    sample : callable, optional
+        Maps a count K and a ``numpy.random.Generator`` to random members, shape
+        (K, D), from which the oracle starts. By default they are uniform in the
+        box, and then projected.
+    cells : callable, optional
+        Needed only for continuous basis pursuit with `project`. Maps a grid, shape
+        (P, D), to one ``(vertices, normals, limits)`` for each point. They give the
+        offsets by which it may move, both as the convex hull of `vertices`, shape
+        (V, D), and as ``normals @ offset <= limits``, shapes (F, D) and (F,).
 
     Attributes
     ----------
@@ -45,6 +65,10 @@ class KernelFamily:
     (8, 50)
     """
 
+    _projection: Projection | None = None
+    _sampler: Sampler | None = None
+    _tiling: Tiling | None = None
+
     def __init__(
         self,
         kernel: Callable[[np.ndarray], ArrayLike],
@@ -52,11 +76,15 @@ class KernelFamily:
         *,
         jacobian: Callable[[np.ndarray], ArrayLike] | None = None,
         vectorized: bool = False,
+        project: Projection | None = None,
+        sample: Sampler | None = None,
+        cells: Tiling | None = None,
     ) -> None:
         self.bounds = check_bounds(bounds)
         self._kernel = kernel
         self._jacobian = jacobian
         self._vectorized = vectorized
+        self._projection, self._sampler, self._tiling = project, sample, cells
         self._low, self._high = self.bounds.T
         self._span = self._high - self._low
 
@@ -87,6 +115,8 @@ class KernelFamily:
     def grid(self, shape: int | Sequence[int]) -> np.ndarray:
         """Return the centres of equal cells that tile the bounds.
 
+        With `project`, they are projected, and those that coincide are kept once.
+
         Parameters
         ----------
         shape : int or sequence of int
@@ -96,7 +126,13 @@ class KernelFamily:
         -------
         ndarray, shape (P, D)
         """
-        return box_grid(self.bounds, check_grid_shape(shape, len(self.bounds)))
+        grid = box_grid(self.bounds, check_grid_shape(shape, len(self.bounds)))
+        if self._projection is None:
+            return grid
+        grid = self._project(grid)
+        steps = _BOUNDS_TOLERANCE * np.where(self._span, self._span, 1)
+        _, firsts = np.unique(np.rint(grid / steps), axis=0, return_index=True)
+        return grid[np.sort(firsts)]
 
     def _values(self, params: np.ndarray) -> np.ndarray:
         return self._call(self._kernel, "kernel", params, (self.n_measurements,))
@@ -174,20 +210,39 @@ class KernelFamily:
             (params >= self._high) & (direction >= 0)
         )
 
-    # A family whose parameter space is not a box overrides the next three.
-
     def _project(self, params: np.ndarray) -> np.ndarray:
+        if self._projection is not None and len(params):
+            members = self._projection(params.copy())
+            params = _check_answer(members, "project", params.shape)
         return np.clip(params, self._low, self._high)
 
     def _sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return rng.uniform(self._low, self._high, (count, len(self.bounds)))
+        shape = (count, len(self.bounds))
+        if self._sampler is None:
+            return self._project(rng.uniform(self._low, self._high, shape))
+        members = _check_answer(self._sampler(count, rng), "sample", shape)
+        self._check_params(members, "sample's answer")
+        return np.clip(members, self._low, self._high)
 
     def _cells(self, grid: np.ndarray) -> list[Cell]:
+        if self._tiling is not None:
+            return check_cells(self._tiling(grid.copy()), *grid.shape)
+        if self._projection is not None:
+            raise ValueError(
+                "continuous basis pursuit needs cells from a family that has project"
+            )
         factors = [
             interval_cells(values, low, high)
             for values, (low, high) in zip(grid.T, self.bounds, strict=True)
         ]
         return product_cells(grid, factors)
+
+
+def _check_answer(answer: ArrayLike, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    array = check_finite(answer, f"{name}'s answer")
+    if array.shape != shape:
+        raise ValueError(f"{name} must return shape {shape}, got {array.shape}")
+    return array
 
 
 def check_grid_shape(shape: int | Sequence[int], n_axes: int) -> list[int]:

@@ -70,7 +70,13 @@ class TensorFamily(KernelFamily):
                     "diffusivities are in mm²/s, so of order 1e-3"
                 )
         super().__init__(
-            self._signals, np.vstack(bounds), jacobian=self._slopes, vectorized=True
+            self._signals,
+            np.vstack(bounds),
+            jacobian=self._slopes,
+            vectorized=True,
+            project=self._projection,
+            sample=self._sampler,
+            cells=self._tiling,
         )
 
     def grid(self, shape: int | Sequence[int]) -> np.ndarray:
@@ -112,15 +118,15 @@ class TensorFamily(KernelFamily):
         )
         return -(self._bvals * self._signals(params))[..., None] * exponent_slopes
 
-    def _project(self, params: np.ndarray) -> np.ndarray:
-        return super()._project(np.hstack([_unit(params[:, :3]), params[:, 3:]]))
+    def _projection(self, params: np.ndarray) -> np.ndarray:
+        return np.hstack([_unit(params[:, :3]), params[:, 3:]])
 
-    def _sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        params = super()._sample(count, rng)
+    def _sampler(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        params = rng.uniform(self._low, self._high, (count, len(self.bounds)))
         params[:, :3] = _unit(rng.normal(size=(count, 3)))
         return params
 
-    def _cells(self, grid: np.ndarray) -> list[Cell]:
+    def _tiling(self, grid: np.ndarray) -> list[Cell]:
         factors = [axis_cells(grid[:, :3])]
         factors += [interval_cells(grid[:, i], *self.bounds[i]) for i in (3, 4)]
         return product_cells(grid, factors)
