@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,8 @@ from simulation import coherent, make_gtab, make_scene
 from dipy_ebp import EBPModel
 
 os.environ.setdefault("MPLBACKEND", "agg")
+# A shell starts a background job with Ctrl-C ignored, and some tests send one.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=15
 )
@@ -35,15 +38,15 @@ def compiled_solvers(request, tmp_path_factory, worker_id):
     if worker_id == "master" or folders == {"mixture"}:
         return
     gtab = make_gtab({0: 2, 2000: 30})
-    signal = make_scene(gtab, coherent, snr=30, n_voxels=2).data
+    voxels = make_scene(gtab, coherent, snr=30, n_voxels=2).data
 
     def refined():
-        fit = EBPModel(gtab).fit(signal)
+        fit = EBPModel(gtab).fit(voxels)
         fit.odf(default_sphere)
         fit.predict()
 
     def published():
-        EBPModel.as_published(gtab).fit(signal)
+        EBPModel.as_published(gtab).fit(voxels)
 
     # Neighbouring workers start at opposite ends, so both solvers compile at once.
     step = -1 if int(worker_id.removeprefix("gw")) % 2 else 1
