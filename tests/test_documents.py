@@ -5,6 +5,7 @@ import runpy
 import sys
 import textwrap
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import nibabel as nib
@@ -12,6 +13,8 @@ import numpy as np
 import pytest
 from dipy.data import get_fnames
 from dipy.io.streamline import load_tractogram
+
+from dipy_ebp.io import load_scan
 
 ROOT = Path(__file__).parents[1]
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
@@ -35,6 +38,51 @@ def test_examples(tmp_path, monkeypatch):
         code = python_blocks(ROOT / "docs" / f"{page}.rst")
         assert code
         exec(code, names)
+
+
+@pytest.mark.parametrize("page", ["mixture", "paper"])
+def test_a_page_of_doctests_has_no_example_that_they_miss(page):
+    text = (ROOT / "docs" / f"{page}.rst").read_text("utf-8")
+    assert ">>> " in text
+    assert not re.search(r"code(-block)?:: *py|::\n\n ", text.replace("math::", ""))
+
+
+def test_the_recipe_converts_files_laid_out_as_the_public_scans(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    folder, rng = Path("donuts2/donuts/data"), np.random.default_rng(0)
+    folder.mkdir(parents=True)
+    axes = rng.normal(size=(288, 3))
+    axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+    indices = np.argwhere(np.ones((2, 3, 4))) + [20, 40, 20]
+    samples = rng.integers(1, 999, (24, 288))
+    for scan in 1, 2:
+        rows = np.c_[np.ones((24, 2)), indices, scan * samples[:, :160]]
+        np.savetxt(folder / f"roi1_b4000_{scan}_data.csv", rows, delimiter=",")
+        np.savetxt(folder / f"roi1_b4000_{scan}_bvecs.csv", axes[:150], delimiter=",")
+    np.savetxt(folder / "roi1_b1000_1_bvecs.csv", axes[:150], delimiter=",")
+    np.save(folder / "100307_corpus_callosum.npy", samples)
+    np.savetxt(folder / "100307bvals", [[5, 1000, 2000, 3000] * 72])
+    np.savetxt(folder / "100307bvecs", axes.T)
+    saved = {
+        "roi_inds": indices,
+        "so1r": samples[:, :10],
+        "diff1r": samples[:, 10:160],
+    }
+    monkeypatch.setitem(sys.modules, "rdata", SimpleNamespace(read_rda=lambda _: saved))
+
+    exec(python_blocks(ROOT / "docs" / "data.rst"), {})
+
+    block = samples[:, :160].reshape(2, 3, 4, 160)
+    for name, expected, last_axis in (
+        ("scan1", block, axes[149]),
+        ("scan2", 2 * block, axes[149]),
+        ("b1000", block, axes[149] * [-1, 1, 1]),
+        ("callosum", samples[:, None, None], axes[-1]),
+    ):
+        files = (f"{name}.{suffix}" for suffix in ("nii.gz", "bval", "bvec"))
+        scan = load_scan(*files, bvec_frame="voxel")
+        np.testing.assert_array_equal(scan.data, expected)
+        np.testing.assert_allclose(scan.gtab.bvecs[-1], last_axis, atol=1e-5)
 
 
 @pytest.mark.parametrize(
