@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 from pathlib import Path
@@ -53,6 +54,13 @@ def compiled_solvers(request, tmp_path_factory, worker_id):
     for job in [refined, published][::step]:
         with FileLock(tmp_path_factory.getbasetemp().parent / f"{job.__name__}.lock"):
             job()
+
+
+@pytest.fixture(autouse=True)
+def no_garbage_before_ctrl_c(request):
+    """Python drops a Ctrl-C that lands in a finaliser, such as an old Dask client's."""
+    if "ctrl_c" in request.node.name:
+        gc.collect()
 
 
 @pytest.fixture(scope="session")
