@@ -12,6 +12,7 @@ import pytest
 
 import dipy_ebp
 from dipy_ebp._solver import kernel, layout, linalg
+from dipy_ebp._solver.jit import EntryPoint
 
 SCRIPT = """
 import sys
@@ -24,6 +25,8 @@ fascicles = odf.Bundles(none, none, *3 * [np.zeros(0)], *3 * [rows])
 odf.odf_batch(fascicles, np.zeros((3, 8)), out)
 assert not out.any()
 """
+# On Windows it would try an unwritable folder for ever.
+NO_TEMPFILE = "import tempfile, dipy_ebp; tempfile.TemporaryFile = None"
 
 
 @pytest.fixture
@@ -34,19 +37,28 @@ def install(tmp_path):
     return package
 
 
-def run(install, home):
+def start(install, home, prelude="", **variables):
     env = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
-    env.update(HOME=str(home), XDG_CACHE_HOME=str(home))
-    command = [sys.executable, "-c", SCRIPT, str(install)]
-    done = subprocess.run(
-        command, cwd=install.parent, env=env, capture_output=True, text=True
+    env.update(HOME=str(home), XDG_CACHE_HOME=str(home), **variables)
+    command = [sys.executable, "-c", prelude + SCRIPT, str(install)]
+    return subprocess.Popen(
+        command, cwd=install.parent, env=env, stderr=subprocess.PIPE, text=True
     )
-    assert done.returncode == 0, done.stderr
-    return done.stderr
+
+
+def finish(process):
+    errors = process.communicate()[1]
+    assert process.returncode == 0, errors
+    return errors
+
+
+def run(*arguments, **variables):
+    return finish(start(*arguments, **variables))
 
 
 def test_compiles_once_and_again_when_a_callee_changes(install, tmp_path):
-    assert "compiling" in run(install, tmp_path)
+    # The switch is another package's, and this one cannot run without compiling.
+    assert "compiling" in run(install, tmp_path, NUMBA_DISABLE_JIT="1")
     assert "compiling" not in run(install, tmp_path)
     with (install / "_solver" / "simd.py").open("a") as source:
         source.write("# changed\n")
@@ -58,9 +70,42 @@ def test_an_unwritable_install(install, tmp_path):
     # A file in the folder's place stops even root from writing there.
     blocked = install / "_solver" / "__pycache__"
     blocked.touch()
-    assert "compiling" in run(install, tmp_path / "home")
+    assert "compiling" in run(install, tmp_path / "home", NO_TEMPFILE)
     assert "compiling" not in run(install, tmp_path / "home")
     assert "NUMBA_CACHE_DIR" in run(install, blocked)
+
+
+def test_two_cpus_that_share_a_cache_keep_their_own_code(install, tmp_path):
+    generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    for process in start(install, tmp_path), start(install, tmp_path, **generic):
+        assert "compiling" in finish(process)
+    # A file that one CPU's name alone can lead to cannot be taken for the other's.
+    files = set(install.rglob("*.nb?"))
+    for path in files:
+        path.unlink()
+    assert "compiling" in run(install, tmp_path, **generic)
+    assert len(files) == 2 and len(files & set(install.rglob("*.nb?"))) == 1
+
+
+def successor(number):
+    return number + 1
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda raw: b"", lambda raw: raw[:-100], lambda raw: raw[:-100] + bytes(100)],
+)
+def test_a_damaged_cache_file_is_compiled_again(tmp_path, monkeypatch, damage):
+    def is_cached():
+        entry = EntryPoint(successor)
+        assert entry(1) == 2
+        return bool(entry.dispatcher.stats.cache_hits)
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    assert not is_cached()
+    (path,) = tmp_path.rglob("*.nb?")
+    path.write_bytes(damage(path.read_bytes()))
+    assert [is_cached(), is_cached()] == [False, True]
 
 
 def test_the_hot_loops_are_vectorised():

@@ -1,14 +1,25 @@
 """Every engine gives what threads give, on real local clusters."""
 
+import contextlib
 import os
 import signal
+import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from dipy_ebp import EBPModel
+from dipy_ebp._core.limits import cpu_quota, memory_limit
+from dipy_ebp._parallel.clusters import (
+    _RAY_CONNECTION,
+    _RAY_ON_LOOPBACK,
+    dask_client,
+    ray_connection,
+)
+from dipy_ebp._parallel.progress import progress_bar
 from dipy_ebp._parallel.threads import count_workers
 
 
@@ -54,11 +65,56 @@ def test_local_engines(job, engine):
     job(engine)
 
 
-def test_dask_starts_and_stops_its_own_cluster(job):
+def test_joblib_backend_that_cannot_stream(job):
+    with pytest.importorskip("joblib").parallel_config("multiprocessing"):
+        job("joblib")
+
+
+def assert_on_loopback():
+    """Check the sockets of this process and its children."""
+    psutil = pytest.importorskip("psutil")
+    me, addresses = psutil.Process(), set()
+    for process in me, *me.children(recursive=True):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            for link in process.net_connections():
+                addresses |= {end.ip for end in (link.laddr, link.raddr) if end}
+    assert addresses and addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
+
+
+def watch(monkeypatch, connect, check):
+    """Call `check` at the end of a fit, while its cluster still runs."""
+
+    @contextlib.contextmanager
+    def watched(*arguments):
+        with connect(*arguments) as connection:
+            yield connection
+            check()
+
+    monkeypatch.setattr(f"dipy_ebp._parallel.engines.{connect.__name__}", watched)
+
+
+def test_dask_starts_and_stops_a_private_cluster(job, monkeypatch):
     distributed = pytest.importorskip("distributed")
+
+    def check():
+        assert_on_loopback()
+        with pytest.raises(ValueError, match="No global client"):
+            distributed.get_client()
+
+    watch(monkeypatch, dask_client, check)
     job("dask")
-    with pytest.raises(ValueError, match="No global client"):
-        distributed.get_client()
+    assert not [client for client in distributed.Client._instances if client.scheduler]
+
+
+def test_dask_inside_a_task_of_its_only_thread(scene):
+    distributed = pytest.importorskip("distributed")
+    model, data = EBPModel(scene.gtab), scene.data[:20]
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with distributed.Client(
+        n_workers=1, processes=False, protocol="tcp", **options
+    ) as client:
+        fit = client.submit(model.fit, data.copy(), engine="dask").result(timeout=120)
+    np.testing.assert_array_equal(fit.peak_dirs, model.fit(data).peak_dirs)
 
 
 def test_dask_uses_the_running_cluster_and_survives_a_kill(job):
@@ -96,9 +152,33 @@ def ray(monkeypatch, ray_home):
     ray.shutdown()
 
 
-def test_ray_starts_and_stops_its_own_cluster(job, ray):
+def test_ray_starts_and_stops_a_private_cluster(job, ray, monkeypatch, ray_home):
+    # As where Ray was imported before the fit could set anything.
+    monkeypatch.setattr(ray._private.ray_constants, "ENABLE_RAY_CLUSTER", True)
+    for name in _RAY_ON_LOOPBACK:
+        monkeypatch.delenv(name)
+    before, init = dict(os.environ), ray.init
+
+    def checked_init(address, **options):
+        """Start nothing unless the fit has made every setting itself."""
+        home = Path.home()
+        assert address == "local" and not ray._private.ray_constants.ENABLE_RAY_CLUSTER
+        assert home != ray_home and (home / "ray_bootstrap_config.yaml").is_file()
+        assert os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] == "0"
+        assert os.environ["RAY_USAGE_STATS_ENABLED"] == "0"
+        init(address, **options)
+
+    def check():
+        assert_on_loopback()
+        # Neither a fit in another process nor one on another thread may join it.
+        program = "import ray, dipy_ebp._parallel.clusters as c; exit(c._join_ray(ray))"
+        assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+        assert _RAY_CONNECTION.locked()
+
+    monkeypatch.setattr(ray, "init", checked_init)
+    watch(monkeypatch, ray_connection, check)
     job("ray")
-    assert not ray.is_initialized()
+    assert not ray.is_initialized() and before.items() <= os.environ.items()
 
 
 def test_ray_uses_the_running_cluster_and_survives_a_kill(job, ray):
@@ -131,6 +211,47 @@ def test_worker_counts():
     assert 1 <= count_workers(None) == count_workers(-1) <= os.cpu_count()
     assert count_workers(-2) == max(count_workers(None) - 1, 1)
     assert (count_workers(-1000), count_workers(7)) == (1, 7)
+
+
+@pytest.mark.parametrize(
+    ("membership", "files"),
+    [
+        (
+            "0::/job/step",
+            {
+                "job/cpu.max": "250000 100000",
+                "job/step/cpu.max": "max 100000",
+                "job/memory.max": "1000",
+            },
+        ),
+        (
+            "3:cpu,cpuacct:/job/step\n2:memory:/job",
+            {
+                "cpu/job/cpu.cfs_quota_us": "300",
+                "cpu/job/cpu.cfs_period_us": "100",
+                "cpu/cpu.cfs_quota_us": "-1",
+                "cpu/cpu.cfs_period_us": "100",
+                "memory/job/memory.limit_in_bytes": "1000",
+            },
+        ),
+        ("0::/seen/from/the/host", {"cpu.max": "300 100", "memory.max": "1000"}),
+    ],
+)
+def test_limits_of_nested_control_groups(tmp_path, membership, files):
+    assert cpu_quota(tmp_path) == np.inf
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in {"proc/self/cgroup": membership, **files}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    assert (cpu_quota(tmp_path), memory_limit(tmp_path)) == (3, 1000)
+
+
+def test_progress_bar_does_not_fill_a_log(capsys):
+    with progress_bar(1000, True) as bar:
+        bar.mininterval = 0  # as if each voxel took long
+        for _ in range(1000):
+            bar.update()
+    assert capsys.readouterr().err.count("/1000") == 12
 
 
 @pytest.mark.parametrize("engine", [None, "serial"])

@@ -2,12 +2,11 @@
 
 import glob
 import os
-import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from dipy_ebp._core.atomic import replacing
+from dipy_ebp._core.atomic import replacing, try_writing
 
 
 def check_writable(paths: Iterable[Path]) -> None:
@@ -16,10 +15,7 @@ def check_writable(paths: Iterable[Path]) -> None:
         try:
             if path.is_dir():
                 raise IsADirectoryError(0, f"{path.name} is a folder")
-            # Permission bits do not show read-only mounts, quotas or a full disk.
-            nearest = next(folder for folder in path.parents if os.path.lexists(folder))
-            with tempfile.TemporaryFile(dir=nearest, buffering=0) as trial:
-                trial.write(b"0")
+            try_writing(next(filter(os.path.lexists, path.parents)))
         except OSError as error:
             raise OSError(
                 f"{path.parent}: cannot write to this folder ({error.strerror})."

@@ -7,6 +7,21 @@ from contextlib import contextmanager
 from pathlib import Path
 
 
+def try_writing(folder: str | os.PathLike[str]) -> None:
+    """Raise OSError unless a file can be written in the folder.
+
+    Permission bits do not show read-only mounts, quotas or a full disk. On Windows,
+    `tempfile` takes a refusal for a clash of names, and tries again for ever.
+    """
+    trial = Path(folder, f".trial-{uuid.uuid4().hex}")
+    file = trial.open("xb", buffering=0)
+    try:
+        with file:
+            file.write(b"0")
+    finally:
+        trial.unlink()
+
+
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a hidden path with the same ending, and move it to `path` on success."""

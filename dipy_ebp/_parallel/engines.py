@@ -5,15 +5,15 @@ Each engine yields the results in task order, and holds only a few tasks' data a
 
 import copy
 import importlib
-import os
+import itertools
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 from types import ModuleType
 from typing import Any
 
 from dipy_ebp._core.tables import Tables
+from dipy_ebp._parallel.clusters import dask_client, ray_connection
 
 Fitter = Callable[..., Tables]
 Tasks = Iterable[tuple[Any, ...]]
@@ -74,27 +74,20 @@ def _threads(fitter: Fitter, tasks: Tasks, n_workers: int) -> Stream:
 
 def _joblib(fitter: Fitter, tasks: Tasks, n_workers: int) -> Stream:
     joblib = _optional("joblib", "joblib")
-    with joblib.Parallel(n_workers, return_as="generator", max_nbytes=None) as parallel:
-        yield from parallel(joblib.delayed(_run)(fitter, *task) for task in tasks)
+    calls = (joblib.delayed(_run)(fitter, *task) for task in tasks)
+    backend = joblib.parallel.get_active_backend()[0]
+    streams = getattr(backend, "supports_return_generator", False)
+    kind = "generator" if streams else "list"
+    with joblib.Parallel(n_workers, return_as=kind, max_nbytes=None) as parallel:
+        if streams:
+            yield from parallel(calls)
+            return
+        while batch := list(itertools.islice(calls, _TASKS_PER_WORKER * n_workers)):
+            yield from parallel(batch)
 
 
 def _dask(fitter: Fitter, tasks: Tasks, n_workers: int) -> Stream:
-    distributed = _optional("distributed", "dask")
-    with ExitStack() as stack:
-        try:
-            client = distributed.get_client()
-        except ValueError:
-            options = {}
-            if not importlib.import_module("dask").config.get(
-                "scheduler-address", None
-            ):
-                options = {
-                    "n_workers": n_workers,
-                    "threads_per_worker": 1,
-                    "host": "127.0.0.1",
-                    "dashboard_address": None,
-                }
-            client = stack.enter_context(distributed.Client(**options))
+    with dask_client(_optional("distributed", "dask"), n_workers) as client:
         # Data travels inside each task, not by scatter, so a lost worker loses nothing.
         yield from _in_order(
             tasks,
@@ -105,15 +98,7 @@ def _dask(fitter: Fitter, tasks: Tasks, n_workers: int) -> Stream:
 
 def _ray(fitter: Fitter, tasks: Tasks, n_workers: int) -> Stream:
     ray = _optional("ray", "ray")
-    with ExitStack() as stack:
-        if not ray.is_initialized():
-            try:
-                ray.init("auto")
-            except ConnectionError:
-                if os.environ.get("RAY_ADDRESS"):
-                    raise
-                ray.init("local", num_cpus=n_workers, include_dashboard=False)
-            stack.callback(ray.shutdown)
+    with ray_connection(ray, n_workers):
         remote = ray.remote(max_retries=_RETRIES)(_run)
         yield from _in_order(
             tasks,

@@ -1,26 +1,13 @@
 """How many cores a fit may use."""
 
 import functools
-import math
 from numbers import Integral
-from pathlib import Path
 
 import numba
 
-_CGROUP = Path("/sys/fs/cgroup")
+from dipy_ebp._core.limits import cpu_quota
 
-
-@functools.cache
-def _container_quota() -> float:
-    """Return the CPU share that a container allows, which affinity does not show."""
-    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
-        try:
-            quota, period = " ".join((_CGROUP / f).read_text() for f in files).split()
-            if int(quota) > 0:
-                return math.ceil(int(quota) / int(period))
-        except (OSError, ValueError):
-            continue
-    return math.inf
+_quota = functools.cache(cpu_quota)  # every single-voxel fit asks
 
 
 def count_workers(n_jobs: int | None) -> int:
@@ -31,5 +18,5 @@ def count_workers(n_jobs: int | None) -> int:
         return int(n_jobs)
     # Numba's figure follows the CPU affinity and NUMBA_NUM_THREADS.
     cores = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
-    permitted = int(min(cores, _container_quota()))
+    permitted = int(min(cores, _quota()))
     return max(permitted + 1 + (n_jobs or -1), 1)
