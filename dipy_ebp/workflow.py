@@ -1,22 +1,29 @@
 """The ``dipy_fit_ebp`` command, as a DIPY workflow."""
 
 import argparse
+import inspect
+import itertools
 import logging
 import os
 import signal
 import sys
+from pathlib import Path
 
 from dipy.workflows.flow_runner import run_flow
 from dipy.workflows.workflow import Workflow
 
 from dipy_ebp import __version__
-from dipy_ebp._command.jobs import Job, plan_jobs
-from dipy_ebp._command.run import Settings, logger, output_paths, run_job
+from dipy_ebp._command.jobs import Destination
+from dipy_ebp._command.log import EXPECTED, explain, logger
+from dipy_ebp._command.run import Done
+from dipy_ebp._command.settings import Settings
+from dipy_ebp._command.study import Study
+from dipy_ebp.io._beside import IMAGE_ENDING
 
 __all__ = ["ReconstEBPFlow"]
 
-# Faults of the input or the computer, which need a message and no traceback.
-_EXPECTED = (ImportError, MemoryError, OSError, ValueError)
+_FILE_FLAGS = ("--bvalues_files", "--bvectors_files", "--mask_files")
+_DIPY_SWITCHES = ("force", "mix_names", "help", "version")
 _LOG_LEVELS = ("CRITICAL", "ERROR", "WARNING", "INFO", "DEBUG", "NOTSET")
 
 
@@ -34,21 +41,25 @@ class ReconstEBPFlow(Workflow):
     def run(
         self,
         input_files: str | os.PathLike[str],
-        bvalues_files: str | os.PathLike[str],
-        bvectors_files: str | os.PathLike[str],
-        mask_files: str | os.PathLike[str],
+        bvalues_files: str | os.PathLike[str] | None = None,
+        bvectors_files: str | os.PathLike[str] | None = None,
+        mask_files: str | os.PathLike[str] | None = None,
         *,
         bvec_frame: str = "fsl",
         b0_threshold: float = 50.0,
         sigma: float | str | os.PathLike[str] | None = None,
+        prior: str | os.PathLike[str] | None = None,
+        learn_prior: str | os.PathLike[str] | None = None,
         no_calibration: bool = False,
         no_noise_floor: bool = False,
         sh_order_max: int = 8,
         off_grid: bool = False,
         mrtrix: bool = False,
+        wm_reference: float | None = None,
         engine: str | None = None,
         num_threads: int | None = None,
         out_dir: str | os.PathLike[str] = "",
+        out_prefix: str = "",
     ) -> None:
         """Find each voxel's fascicles by elastic basis pursuit.
 
@@ -57,14 +68,17 @@ class ReconstEBPFlow(Workflow):
         Parameters
         ----------
         input_files : string or Path
-            The 4-D NIfTI image. This path and the next three may contain wildcards, in
-            quotes, to process many scans.
-        bvalues_files : string or Path
-            The b-values, in s/mm^2, or MRtrix3's four-column table.
-        bvectors_files : string or Path
-            The b-vectors, or the four-column table again.
-        mask_files : string or Path
-            A NIfTI image on the same grid, non-zero at the voxels to fit.
+            The 4-D image, NIfTI or .mif. The b-values, b-vectors and mask may follow
+            it, in that order. Each path may contain wildcards, in quotes, to process
+            many scans.
+        bvalues_files : string or Path, optional
+            The b-values, in s/mm^2, or MRtrix3's four-column table. Without them, the
+            table is taken from the image's header or from the files beside it.
+        bvectors_files : string or Path, optional
+            The b-vectors, unless the table has four columns.
+        mask_files : string or Path, optional
+            An image of the same voxels, non-zero at those to fit. Without it, QSIPrep's
+            mask is used, or one is made and saved.
         bvec_frame : string, optional
             'fsl' for the convention of FSL, BIDS and dcm2niix, or 'voxel' for array
             axes, as in DIPY's own commands.
@@ -73,6 +87,11 @@ class ReconstEBPFlow(Workflow):
         sigma : string or Path, optional
             The noise level, if it is known: a number, or a NIfTI map, whose path may
             contain wildcards.
+        prior : string or Path, optional
+            A file from --learn_prior, to fit every scan with one prior and to scale
+            every FOD alike.
+        learn_prior : string or Path, optional
+            Learn one prior from all the scans, write it to this JSON file, and stop.
         no_calibration : bool, optional
             Use the prior for a living human brain, and do not learn one from the scan.
         no_noise_floor : bool, optional
@@ -82,7 +101,10 @@ class ReconstEBPFlow(Workflow):
         off_grid : bool, optional
             Also write peaks_off_grid.pam5, whose directions EuDX follows exactly.
         mrtrix : bool, optional
-            Also write an FOD, peaks and fixels for MRtrix3, under mrtrix/.
+            Also write an FOD, tissues, peaks and fixels for MRtrix3, under mrtrix/.
+        wm_reference : float, optional
+            The b=0 signal of white matter whose density is 1. Without it, that of
+            --prior is used, or else the scan's own.
         engine : string, optional
             'serial', 'joblib', 'dask' or 'ray', in place of threads.
         num_threads : int, optional
@@ -90,13 +112,16 @@ class ReconstEBPFlow(Workflow):
             permitted cores, -2 all but one.
         out_dir : string or Path, optional
             Output directory.
+        out_prefix : string, optional
+            Text to put before the name of each output, so as to share a folder.
         """
-        patterns = {
+        paths = {
             "dwi": input_files,
             "bvals": bvalues_files,
             "bvecs": bvectors_files,
             "mask": mask_files,
         }
+        patterns = {role: str(path) for role, path in paths.items() if path is not None}
         try:
             level = None if sigma is None else float(sigma)  # type: ignore[arg-type]
         except (TypeError, ValueError):
@@ -105,6 +130,7 @@ class ReconstEBPFlow(Workflow):
             bvec_frame=bvec_frame,
             b0_threshold=b0_threshold,
             sigma=level,
+            wm_reference=wm_reference,
             no_calibration=no_calibration,
             no_noise_floor=no_noise_floor,
             sh_order_max=sh_order_max,
@@ -113,41 +139,49 @@ class ReconstEBPFlow(Workflow):
             engine=engine,
             num_threads=num_threads,
         )
-        jobs = plan_jobs(patterns, out_dir, self._output_strategy, self._mix_names)
-        failed = []
-        for job in jobs:
-            try:
-                self._run_unless_done(job, settings)
-            except Exception as error:
-                if len(jobs) == 1:
-                    raise
-                failed.append(str(job.inputs["dwi"]))
-                logger.error(_message(error), exc_info=not isinstance(error, _EXPECTED))
-        if failed:
-            raise ValueError(
-                f"{len(failed)} of {len(jobs)} scans failed: {', '.join(failed)}"
-            )
-
-    def _run_unless_done(self, job: Job, settings: Settings) -> None:
-        self.last_generated_outputs = output_paths(job, settings)
-        self.flat_outputs = list(self.last_generated_outputs.values())
-        existing = [path for path in self.flat_outputs if path.is_file()]
-        if existing and not self._force_overwrite:
-            logger.warning(
-                "Skipping %s: %s already exists. Add --force to overwrite.",
-                job.inputs["dwi"],
-                existing[0],
-            )
+        if learn_prior is not None and (prior is not None or no_calibration):
+            raise ValueError("learn_prior cannot go with prior or no_calibration.")
+        to = Destination(
+            Path(out_dir), out_prefix, self._output_strategy, self._mix_names
+        )
+        to.check()
+        study = Study(patterns, settings, self._force_overwrite)
+        if learn_prior is not None:
+            study.learn(Path(learn_prior))
         else:
-            run_job(job, settings)
+            study.fit(to, None if prior is None else Path(prior), self._note_outputs)
+
+    def _note_outputs(self, done: Done) -> None:
+        self.last_generated_outputs = done.outputs
+        self.flat_outputs = list(done.outputs.values())
 
 
-def _message(error: Exception) -> str:
-    if isinstance(error, MemoryError):
-        return f"Out of memory. {error}"
-    if isinstance(error, OSError) and error.filename:
-        return f"{error.filename}: {error.strerror}."
-    return str(error)
+def _with_file_flags(words: list[str]) -> list[str]:
+    """Name the files after the scan, since DIPY's parser has no optional positions."""
+    parameters = inspect.signature(ReconstEBPFlow.run).parameters.values()
+    switches = [*_DIPY_SWITCHES, *(p.name for p in parameters if p.default is False)]
+    options: list[str] = []
+    files: list[str] = []
+    remaining = iter(words)
+    for word in remaining:
+        if word == "--":
+            files += remaining
+        elif not word.startswith("-"):
+            files.append(word)
+        else:
+            options.append(word)
+            name = word.lstrip("-")
+            if "=" not in name and not any(s.startswith(name) for s in switches):
+                options += itertools.islice(remaining, 1)
+    if len(files) > 4 or any(map(IMAGE_ENDING.search, files[1:3])):
+        raise ValueError(
+            "The order of the arguments is dwi, bvals, bvecs, mask. Put wildcards in "
+            "quotes, and give a mask without the tables as --mask_files."
+        )
+    named = [
+        f"{flag}={path}" for flag, path in zip(_FILE_FLAGS, files[1:], strict=False)
+    ]
+    return [*named, *options, *(["--", files[0]] if files else [])]
 
 
 def main() -> None:
@@ -166,14 +200,17 @@ def main() -> None:
     }
     # A scheduler's SIGTERM should clear the drafts away, as Ctrl-C does.
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    words = sys.argv
     try:
+        sys.argv = [words[0], *_with_file_flags(words[1:])]
         run_flow(ReconstEBPFlow(), extra_args={"version": version})
-    except _EXPECTED as error:
+    except EXPECTED as error:
         if log.log_file and logger.hasHandlers():
-            logger.error(_message(error))
-        sys.exit(f"ERROR: {_message(error)}")
+            logger.error(explain(error))
+        sys.exit(f"ERROR: {explain(error)}")
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         sys.exit(128 + signal.SIGINT)
     finally:
+        sys.argv = words
         signal.signal(signal.SIGTERM, previous)

@@ -1,14 +1,14 @@
-"""Pairing the files that wildcards match, and choosing where each scan's results go."""
+"""Choosing where each scan's results go."""
 
-import glob
 from pathlib import Path
 from typing import NamedTuple
 
 from dipy.workflows.multi_io import connect_output_paths
 
-from dipy_ebp.io._scan import AnyPath
+from dipy_ebp._command.wildcards import fixed_folder
 
 _STRATEGIES = ("absolute", "append", "prepend")
+_NAMING_ROLES = ("dwi", "bvals", "bvecs", "mask")
 
 
 class Job(NamedTuple):
@@ -23,37 +23,52 @@ class Job(NamedTuple):
         return self.folder / f"{self.prefix}{name}"
 
 
-def plan_jobs(
-    patterns: dict[str, AnyPath], out_dir: AnyPath, strategy: str, mix_names: bool
-) -> list[Job]:
-    """Return a job for each match of the pattern "dwi".
+class Destination(NamedTuple):
+    """The options that place and name the outputs."""
+
+    out_dir: Path
+    prefix: str
+    strategy: str
+    mix_names: bool
+
+    def check(self) -> None:
+        """Raise if an option is wrong whatever the scans."""
+        if self.strategy not in _STRATEGIES:
+            raise ValueError(
+                f"out_strat must be one of {', '.join(_STRATEGIES)}, got "
+                f"{self.strategy!r}."
+            )
+        if Path(f"{self.prefix}x").name != f"{self.prefix}x":
+            raise ValueError(
+                f"out_prefix begins each file's name, and cannot hold a folder as "
+                f"{self.prefix!r} does. Use --out_dir for that."
+            )
+
+    def for_study(self, pattern: str, name: str) -> Path:
+        """Return the path of a file about all the scans that a pattern matches."""
+        beside_scans = self.strategy == "append" and not self.out_dir.is_absolute()
+        folder = fixed_folder(pattern) if beside_scans else self.out_dir
+        return folder / f"{self.prefix}{name}"
+
+
+def plan_jobs(scans: list[dict[str, Path]], to: Destination) -> list[Job]:
+    """Return a job for each scan's files.
 
     Names follow DIPY's rules. Its own iterator is not used, because that lets scans
     overwrite each other's results, lends one subject's file to another who lacks it,
     and skips every scan if one is done.
     """
-    if strategy not in _STRATEGIES:
-        raise ValueError(
-            f"out_strat must be one of {', '.join(_STRATEGIES)}, got {strategy!r}."
-        )
-    files = {role: _matches(pattern) for role, pattern in patterns.items()}
-    count = len(files["dwi"])
-    for role, pattern in patterns.items():
-        if Path(pattern).exists():
-            files[role] *= count
-        elif len(files[role]) != count:
-            raise ValueError(
-                f"{pattern} matches {len(files[role])} file(s), but {patterns['dwi']} "
-                f"matches {count}, so they cannot be paired."
-            )
-    named = [files[role] for role in ("dwi", "bvals", "bvecs", "mask")]
-    _, stems = connect_output_paths(
-        named, out_dir, ["_"], output_strategy=strategy, mix_names=mix_names
-    )
     jobs: dict[Path, Job] = {}
-    for index, (stem,) in enumerate(stems):
-        inputs = {role: paths[index] for role, paths in files.items()}
-        job = Job(inputs, stem.parent, stem.name.removesuffix("_"))
+    for inputs in scans:
+        named = [[inputs[role]] for role in _NAMING_ROLES if role in inputs]
+        _, ((stem,),) = connect_output_paths(
+            named,
+            to.out_dir,
+            ["_"],
+            output_strategy=to.strategy,
+            mix_names=to.mix_names,
+        )
+        job = Job(inputs, stem.parent, to.prefix + stem.name.removesuffix("_"))
         other = jobs.setdefault(stem.resolve(), job)
         if other is not job:
             raise ValueError(
@@ -63,12 +78,3 @@ def plan_jobs(
                 "names."
             )
     return list(jobs.values())
-
-
-def _matches(pattern: AnyPath) -> list[Path]:
-    if Path(pattern).exists():
-        return [Path(pattern)]
-    paths = sorted(map(Path, glob.glob(str(pattern))))
-    if not paths:
-        raise FileNotFoundError(f"{pattern}: no such file.")
-    return paths

@@ -15,7 +15,13 @@ from dipy_ebp._core.status import Status
 from dipy_ebp._fit import EBPFit
 from dipy_ebp.io._scan import Source
 
+RECORD = "ebp_record.json"
+
+_COMMAND = "dipy_fit_ebp"
+_PARTS = {"inputs": dict, "settings": dict, "outputs": list, "warnings": list}
 _LIBRARIES = ("dipy", "nibabel", "numba", "numpy", "scipy")
+
+Record = dict[str, Any]
 
 
 def describe_fit(voxels: EBPFit, source: Source) -> dict[str, Any]:
@@ -23,6 +29,9 @@ def describe_fit(voxels: EBPFit, source: Source) -> dict[str, Any]:
     prior = voxels.model.prior
     by_count = np.bincount(voxels.n_fascicles, minlength=voxels.fractions.shape[1] + 1)
     faults = [code for code in Status if code not in (Status.OK, Status.OUTSIDE_MASK)]
+    sound = (voxels.status == Status.OK) & (voxels.S0 > 0) & (voxels.sigma > 0)
+    fibrous = sound & (voxels.n_fascicles > 0)
+    voxel_ml = abs(np.linalg.det(source.image.affine[:3, :3])) / 1000
     return {
         "scan": {
             "shape": list(source.image.shape),
@@ -37,7 +46,16 @@ def describe_fit(voxels: EBPFit, source: Source) -> dict[str, Any]:
                 code.name: int(np.sum(voxels.status == code)) for code in faults
             },
         },
+        "quality": {
+            "mask_ml": voxels.shape[0] * voxel_ml,
+            "snr": _median(voxels.S0[fibrous] / voxels.sigma[fibrous]),
+            "residual_percent": _median(100 * voxels.rmse[sound] / voxels.S0[sound]),
+        },
     }
+
+
+def _median(values: np.ndarray) -> float | None:
+    return float(np.median(values)) if len(values) else None
 
 
 def summarise(account: dict[str, Any]) -> list[str]:
@@ -57,7 +75,7 @@ def summarise(account: dict[str, Any]) -> list[str]:
 def write_record(path: Path, entries: dict[str, Any]) -> None:
     """Write the entries after the date and the versions."""
     record = {
-        "command": "dipy_fit_ebp",
+        "command": _COMMAND,
         "date": datetime.now(UTC).isoformat(timespec="seconds"),
         "versions": {
             "dipy_ebp": __version__,
@@ -68,6 +86,18 @@ def write_record(path: Path, entries: dict[str, Any]) -> None:
     }
     text = json.dumps(record, indent=2, allow_nan=False, default=_plain)
     path.write_text(f"{text}\n", encoding="ascii")
+
+
+def read_record(path: Path) -> Record | None:
+    """Return the record, or None if there is none that this command wrote whole."""
+    try:
+        record = json.loads(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
+        return None
+    is_ours = isinstance(record, dict) and record.get("command") == _COMMAND
+    if is_ours and all(isinstance(record.get(k), kind) for k, kind in _PARTS.items()):
+        return record
+    return None
 
 
 def _plain(value: object) -> object:

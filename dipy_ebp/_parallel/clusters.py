@@ -92,6 +92,10 @@ def _private_ray(ray: ModuleType, n_workers: int) -> Iterator[None]:
             "XDG_CACHE_HOME": os.getenv("XDG_CACHE_HOME")
             or os.path.expanduser("~/.cache"),
         }
+        # Ray makes the cluster's token in that home, and would offer it to the next.
+        if tokens := getattr(ray._raylet, "AuthenticationTokenLoader", None):
+            tokens.instance().reset_cache()
+            stack.callback(tokens.instance().reset_cache)
         stack.callback(ray.shutdown)
         with _environment(moved):
             ray.init("local", num_cpus=n_workers, include_dashboard=False)

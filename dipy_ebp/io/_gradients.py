@@ -13,9 +13,8 @@ from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.frames import file_to_array
 from dipy_ebp.io._numbers import read_numbers
 
-_MAX_MEASUREMENTS = 20_000
-_LIMIT = f"the file is above the limit of {_MAX_MEASUREMENTS:,} measurements."
 _ROUNDING, _NEARLY_UNIT = 0.01, 0.05  # errors in length that pass, or pass with a word
+_UNSCALED = 1e-5  # squared lengths this close to 1 are only rounded
 _ZERO_LENGTH = 1e-6
 _AXIS_NAME = re.compile(r"(?:g|grad|b|bvecs?|dir|v)?[_.]?([xyz])", re.I)
 
@@ -39,30 +38,47 @@ def read_gradients(bvals_path: Path, bvecs_path: Path, bvec_frame: str) -> Gradi
             "are swapped: the order is dwi, bvals, bvecs, mask."
         )
     if _has_four_columns(second):
-        _check_mrtrix_table(bvecs_path, second, bvec_frame)
-        bvals, bvecs, frame = second[:, 3], second[:, :3], "scanner"
+        table = read_mrtrix_table(bvecs_path, second, bvec_frame)
         given = first[:, 3] if _has_four_columns(first) else first.ravel()
-        if given.shape != bvals.shape or not np.allclose(given, bvals, 0.01, 1):
+        if len(given) != len(second) or not any(
+            np.allclose(given, bvals, 0.01, 1) for bvals in (second[:, 3], table.bvals)
+        ):
             raise ValueError(
                 f"{bvals_path}: the b-values differ from those in {bvecs_path}. Give a "
                 "four-column table as both bvals and bvecs."
             )
-    else:
-        bvecs, frame = _as_vectors(bvecs_path, second), bvec_frame
-        bvals = _as_list(bvals_path, first)
+        return table
 
+    bvecs, bvals = _as_vectors(bvecs_path, second), _as_list(bvals_path, first)
     if len(bvals) != len(bvecs):
         raise ValueError(
             f"{bvals_path}: the file has {len(bvals)} b-values, but {bvecs_path} has "
             f"{len(bvecs)} b-vectors."
         )
+    _check_bvals(bvals_path, bvals)
+    return Gradients(bvals, bvecs, bvec_frame, bvals_path, bvecs_path)
+
+
+def read_mrtrix_table(path: Path, rows: Floats, bvec_frame: str) -> Gradients:
+    """Return rows of x, y, z and b, with b scaled as MRtrix3 scales it."""
+    _check_mrtrix_table(path, rows, bvec_frame)
+    bvals, bvecs = rows[:, 3], rows[:, :3]
+    with np.errstate(over="ignore", invalid="ignore"):
+        squares = np.sum(bvecs**2, axis=1)
+        squares[~(np.isfinite(squares) & (squares > _ZERO_LENGTH**2))] = 1
+        if np.abs(np.log(squares)).max() > _UNSCALED:
+            bvals, bvecs = bvals * squares, bvecs / np.sqrt(squares)[:, None]
+    _check_bvals(path, bvals)
+    return Gradients(bvals, bvecs, "scanner", path, path)
+
+
+def _check_bvals(path: Path, bvals: Floats) -> None:
     bad = np.flatnonzero(~np.isfinite(bvals) | (bvals < 0))
     if len(bad):
         raise ValueError(
-            f"{bvals_path}: b-value {bad[0] + 1} is {bvals[bad[0]]:g}; it must be "
-            "finite and not negative."
+            f"{path}: b-value {bad[0] + 1} is {bvals[bad[0]]:g}; it must be finite and "
+            "not negative."
         )
-    return Gradients(bvals, bvecs, frame, bvals_path, bvecs_path)
 
 
 def make_table(
@@ -85,8 +101,10 @@ def make_table(
             stacklevel=2,
         )
     in_array_axes = bvecs[kept] @ file_to_array(gradients.frame, affine).T
-    gtab = gradient_table(bvals[kept], bvecs=in_array_axes, b0_threshold=b0_threshold)
     try:
+        gtab = gradient_table(
+            bvals[kept], bvecs=in_array_axes, b0_threshold=b0_threshold
+        )
         check_fittable(read_table(gtab))
     except ValueError as error:
         names = " and ".join(dict.fromkeys(map(str, (gradients.bvals_path, path))))
@@ -95,15 +113,22 @@ def make_table(
 
 
 def _read(path: Path) -> Floats:
-    values, header = read_numbers(path, max_count=5 * _MAX_MEASUREMENTS, limit=_LIMIT)
-    if max(values.shape) > _MAX_MEASUREMENTS:
-        raise ValueError(f"{path}: {_LIMIT}")
-    axes = [match[1].lower() for match in map(_AXIS_NAME.fullmatch, header) if match]
-    if len(axes) == 3 and axes != ["x", "y", "z"]:
-        raise ValueError(
-            f"{path}: the header names the columns {', '.join(header)}. They must be "
-            "in the order x, y, z."
-        )
+    """Return a file's numbers, with any columns that it names in the order x, y, z."""
+    values, headings = read_numbers(path)
+    for words in reversed(headings):
+        matches = enumerate(map(_AXIS_NAME.fullmatch, words))
+        named = [(match[1].lower(), column) for column, match in matches if match]
+        if sorted(axis for axis, _ in named) != ["x", "y", "z"]:
+            continue
+        if named != sorted(named) and not _is_list(values):
+            if len(words) != values.shape[1]:
+                raise ValueError(
+                    f"{path}: the header puts the axes in another order than x, y, z, "
+                    "but does not have one word for each column."
+                )
+            columns = [column for _, column in sorted(named)]
+            values[:, sorted(columns)] = values[:, columns]
+        break
     return values
 
 
@@ -169,9 +194,10 @@ def _unit_vectors(gradients: Gradients, weighted: np.ndarray) -> Floats:
             f"{bvals[at]:g}."
         )
     bvecs = np.where(finite[:, None], gradients.bvecs, 0)
-    lengths = np.linalg.norm(bvecs, axis=1)
+    with np.errstate(over="ignore"):
+        lengths = np.linalg.norm(bvecs, axis=1)
     directed = lengths > _ZERO_LENGTH
-    errors = np.abs(lengths - 1) * (weighted & directed)
+    errors = np.where(weighted & directed, np.abs(lengths - 1), 0)
     at = errors.argmax()
     fault = f"{path}: b-vector {at + 1} has length {lengths[at]:.3g}"
     if errors[at] > _NEARLY_UNIT + _ZERO_LENGTH:

@@ -1,15 +1,186 @@
 """MRtrix3's image format."""
 
-from collections.abc import Iterable
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
+import nibabel as nib
 import numpy as np
 from nibabel.affines import voxel_sizes
+from nibabel.openers import ImageOpener
+from nibabel.volumeutils import array_from_file
 
 from dipy_ebp._core.arrays import Floats
+from dipy_ebp.io._numbers import MAX_MEASUREMENTS, MAX_MEGABYTES, LimitError
+from dipy_ebp.io._stored import Stored
+
+MIF_ENDINGS = (".mif", ".mif.gz")
 
 _MIF_TYPES = {"<u4": "UInt32LE", "<f4": "Float32LE"}
 _MIF_HEADER_SIZE = 1024
+_TYPE = re.compile(r"(u?int(?:8|16|32|64)|c?float(?:32|64))(le|be)?|bit")
+_COMPLEX = {"cfloat32": "complex64", "cfloat64": "complex128"}
+_END = re.compile(rb"\nEND\r?\n")
+_MAX_AXES, _MAX_DIGITS = 16, 15
+
+Entries = dict[str, list[str]]
+
+
+def open_mif(path: Path) -> Stored | None:
+    """Read the header, or return None if the file is not MRtrix3's.
+
+    The spatial axes come in the order and direction in which they are stored, as in the
+    NIfTI file that ``mrconvert`` would make.
+    """
+    entries = _read_entries(path)
+    if entries is None:
+        return None
+    sizes = [_whole("dim", word) for word in _words(entries, "dim")]
+    layout = _words(entries, "layout")
+    ranks = [_whole("layout", word.lstrip("+-")) for word in layout]
+    if sorted(ranks) != list(range(len(sizes))):
+        raise ValueError("its layout does not give each axis one place")
+    ranks += range(len(sizes), 3)
+    sizes += [1] * (3 - len(sizes))
+    backwards = [axis for axis, word in enumerate(layout) if word.startswith("-")]
+    axes = [*np.argsort(ranks[:3]).tolist(), *range(3, len(sizes))]
+    shape = tuple(sizes[axis] for axis in axes)
+    dtype, is_bits = _data_type(entries)
+    offset, count = _offset(entries), math.prod(shape)
+    length = -(-count // 8) if is_bits else count
+
+    def volumes(file: Any) -> Iterator[np.ndarray]:
+        if len(shape) == 4 and ranks[3] == 3 and 3 not in backwards and not is_bits:
+            step = count // shape[3] * dtype.itemsize
+            for start in range(offset, offset + step * shape[3], step):
+                yield array_from_file(shape[:3], dtype, file, start, mmap=False)
+            return
+        values = array_from_file((length,), dtype, file, offset, mmap=False)
+        values = np.unpackbits(values, count=count) if is_bits else values
+        values = values.reshape([sizes[axis] for axis in np.argsort(ranks)], order="F")
+        values = values.transpose([ranks[axis] for axis in axes])
+        values = np.flip(values, tuple(axis for axis in backwards if axis > 2))
+        for index in np.ndindex(shape[3:]):
+            yield values[(..., *index)]
+
+    header = nib.Nifti1Header()
+    header.set_data_dtype(dtype)
+    header.set_xyzt_units("mm")
+    affine = _affine(entries, sizes, axes, backwards)
+    header.set_sform(affine, "scanner" if entries["transform"] else "unknown")
+    intercept, slope = (
+        _rows(entries, "scaling", 2)[-1] if entries["scaling"] else (0, 1)
+    )
+    if not np.isfinite([intercept, slope]).all():
+        raise ValueError("its scaling is not finite")
+    return Stored(
+        shape=shape,
+        dtype=dtype,
+        affine=affine,
+        header=header,
+        slope=float(slope),
+        intercept=float(intercept),
+        data_file=str(path),
+        end=offset + length * dtype.itemsize,
+        volumes=volumes,
+        table=_rows(entries, "dw_scheme", 4) if entries["dw_scheme"] else None,
+    )
+
+
+def _read_entries(path: Path) -> Entries | None:
+    """Return the values of each key, of which there may be many."""
+    file: Any
+    with ImageOpener(str(path)) as file:
+        raw = file.read(MAX_MEGABYTES * 10**6)
+    if not raw.startswith(b"mrtrix image"):
+        return None
+    end = _END.search(raw)
+    if not end and len(raw) < MAX_MEGABYTES * 10**6:
+        raise ValueError("its header has no END")
+    if not end:
+        raise LimitError(
+            f"{path}: the header is above the limit of {MAX_MEGABYTES} MB."
+        )
+    entries: Entries = defaultdict(list)
+    for line in filter(None, raw[: end.start()].decode("latin-1").split("\n")):
+        key, _, value = line.partition("#")[0].partition(":")
+        entries[key.strip().lower()].append(value.strip())
+    if max(map(len, entries.values())) > MAX_MEASUREMENTS:
+        raise LimitError(
+            f"{path}: the header is above the limit of {MAX_MEASUREMENTS:,} "
+            "measurements, or lines of one kind."
+        )
+    return entries
+
+
+def _words(entries: Entries, key: str) -> list[str]:
+    if not entries[key]:
+        raise ValueError(f"its header has no {key}")
+    words = entries[key][-1].split(",", _MAX_AXES - 1)
+    return [word.strip() for word in words]
+
+
+def _whole(key: str, word: str) -> int:
+    if not (word.isdecimal() and len(word) <= _MAX_DIGITS):
+        raise ValueError(f"its {key} has {word[:30]!r}, which is not a count")
+    return int(word)
+
+
+def _real(key: str, word: str) -> float:
+    try:
+        return float(word)
+    except ValueError:
+        raise ValueError(f"its {key} has {word[:30]!r}, which is no number") from None
+
+
+def _rows(entries: Entries, key: str, width: int) -> Floats:
+    rows = [line.split(",", _MAX_AXES)[:width] for line in entries[key]]
+    if any(len(row) < width for row in rows):
+        raise ValueError(f"its {key} needs {width} numbers a line")
+    return np.array([[_real(key, word) for word in row] for row in rows])
+
+
+def _data_type(entries: Entries) -> tuple[np.dtype, bool]:
+    """Return the type, and whether each byte packs eight values."""
+    name = _words(entries, "datatype")[0]
+    match = _TYPE.fullmatch(name.lower())
+    if not match:
+        raise ValueError(f"its datatype {name[:30]!r} is unknown")
+    dtype = np.dtype(_COMPLEX.get(match[1], match[1] or "uint8"))
+    order: Any = {"le": "<", "be": ">", None: "="}[match[2]]
+    return dtype.newbyteorder(order), not match[1]
+
+
+def _offset(entries: Entries) -> int:
+    name, _, offset = _words(entries, "file")[0].partition(" ")
+    if name != "." or len(entries["file"]) > 1:
+        raise ValueError("its data are in another file; join them with mrconvert")
+    start = _whole("offset", offset.strip())
+    if not start:
+        raise ValueError("its data begin inside its header")
+    return start
+
+
+def _affine(
+    entries: Entries, sizes: list[int], axes: list[int], backwards: list[int]
+) -> Floats:
+    spacing = [*(_real("vox", word) for word in _words(entries, "vox")), 1, 1][:3]
+    if not all(1e-9 < size < 1e9 for size in spacing):
+        raise ValueError("its voxel sizes are not lengths")
+    affine = np.diag([-1.0, 1, 1, 1])  # LAS, as for NIfTI without an orientation
+    if not entries["transform"]:
+        return affine * [*(spacing[axis] for axis in axes[:3]), 1]
+    rows = _rows(entries, "transform", 4)[:3]
+    if len(rows) < 3 or not (np.abs(rows) < 1e9).all():
+        raise ValueError("its transform is not three finite rows")
+    affine[:3] = rows * [*spacing, 1]
+    for axis in set(backwards) & {0, 1, 2}:
+        affine[:, 3] += affine[:, axis] * (sizes[axis] - 1)
+        affine[:, axis] *= -1
+    return affine[:, [*axes[:3], 3]]
 
 
 def write_mif(path: Path, values: np.ndarray, affine: Floats, *extra: str) -> None:

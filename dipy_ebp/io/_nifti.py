@@ -1,16 +1,53 @@
-"""Writing a NIfTI image with a scan's geometry."""
+"""Reading a NIfTI image, and writing one with a scan's geometry."""
 
 import math
+from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import nibabel as nib
 import numpy as np
+from nibabel.filebasedimages import ImageFileError
+from nibabel.volumeutils import array_from_file
 
-from dipy_ebp.io._scan import Source
+from dipy_ebp.io._stored import Stored
+
+if TYPE_CHECKING:
+    from dipy_ebp.io._scan import Source
+
+
+def open_nifti(path: Path) -> Stored | None:
+    """Read the header, or return None if the file is not NIfTI."""
+    try:
+        image = nib.load(path)
+    except ImageFileError:
+        return None
+    if not isinstance(image, nib.Nifti1Pair):
+        return None
+    proxy: Any = image.dataobj
+    grid = (*image.shape, 1, 1)[:3]
+    step = math.prod(grid) * proxy.dtype.itemsize
+    end = proxy.offset + step * math.prod(image.shape[3:])
+
+    def volumes(file: Any) -> Iterator[np.ndarray]:
+        for offset in range(proxy.offset, end, step):
+            yield array_from_file(grid, proxy.dtype, file, offset, mmap=False)
+
+    return Stored(
+        shape=image.shape,
+        dtype=proxy.dtype,
+        affine=np.array(image.affine, dtype=float),
+        header=image.header,
+        slope=proxy.slope,
+        intercept=proxy.inter,
+        data_file=str(proxy.file_like),
+        end=end,
+        volumes=volumes,
+    )
 
 
 def write_map(
-    path: Path, values: np.ndarray, source: Source, *, outside: int = 0
+    path: Path, values: np.ndarray, source: "Source", *, outside: int = 0
 ) -> None:
     """Write a value, or an array of them, for each voxel of the mask."""
     dtype = np.float32 if values.dtype.kind == "f" else values.dtype

@@ -14,7 +14,8 @@ import numpy as np
 
 from dipy_ebp._core.arrays import Floats
 
-_MAX_MEGABYTES = 10
+MAX_MEGABYTES, MAX_MEASUREMENTS = 10, 20_000
+
 _MARKS = (  # UTF-32's mark begins with UTF-16's
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
@@ -29,27 +30,35 @@ _QUOTED_COMMA = re.compile(r'"[-+]?\d+,\d+([eE][-+]?\d+)?"')
 _MAYBE_THOUSANDS = re.compile(r"[1-9]\d?[.,]\d{3}")
 
 
+class LimitError(ValueError):
+    """A file is larger than any real one."""
+
+
 class Table(NamedTuple):
-    """A file's numbers, and the words of the line above them."""
+    """A file's numbers, and the words of each line or comment above them."""
 
     values: Floats
-    header: list[str]
+    headings: list[list[str]]
 
 
-def read_numbers(path: Path, *, max_count: int, limit: str) -> Table:
-    """Return a file's rectangle of numbers; `limit` explains `max_count`."""
+def read_numbers(path: Path) -> Table:
+    """Return a file's rectangle of numbers."""
     lines: list[tuple[int, str]] = []
-    header, count = [], 0
-    for number, line in enumerate(_read_text(path).splitlines(), start=1):
-        line = _COMMENT.split(line, maxsplit=1)[0]
+    headings: list[list[str]] = []
+    count, max_count = 0, 5 * MAX_MEASUREMENTS
+    too_long = (
+        f"{path}: the file is above the limit of {MAX_MEASUREMENTS:,} measurements."
+    )
+    for number, whole in enumerate(_read_text(path).splitlines(), start=1):
+        line, *comment = _COMMENT.split(whole, maxsplit=1)
         fields = _FIELD.findall(line)
         count += len(fields)
         if count > max_count or number > max_count:
-            raise ValueError(f"{path}: {limit}")
+            raise LimitError(too_long)
         if fields and (lines or not _is_heading(fields)):
             lines.append((number, line))
-        elif fields:
-            header = fields
+        elif not lines:
+            headings.append(fields or _FIELD.findall("".join(comment)[:1000]))
     if not lines:
         raise ValueError(f"{path}: the file holds no numbers.")
 
@@ -59,15 +68,17 @@ def read_numbers(path: Path, *, max_count: int, limit: str) -> Table:
     _check_rows(path, rows)
     _refuse_thousands(path, rows)
     values = [[float(text.replace(",", ".")) for text in row] for row in rows.values()]
-    return Table(np.array(values), header)
+    if max(len(values), len(values[0])) > MAX_MEASUREMENTS:
+        raise LimitError(too_long)
+    return Table(np.array(values), headings)
 
 
 def _read_text(path: Path) -> str:
     with path.open("rb") as file:
-        raw = file.read(_MAX_MEGABYTES * 10**6 + 1)
-    if len(raw) > _MAX_MEGABYTES * 10**6:
-        raise ValueError(
-            f"{path}: the file is above the limit of {_MAX_MEGABYTES} MB for a "
+        raw = file.read(MAX_MEGABYTES * 10**6 + 1)
+    if len(raw) > MAX_MEGABYTES * 10**6:
+        raise LimitError(
+            f"{path}: the file is above the limit of {MAX_MEGABYTES} MB for a "
             "gradient file. The order of the arguments is dwi, bvals, bvecs, mask."
         )
     # Digits are the same in all 8-bit code pages; only comments can be misread.

@@ -8,9 +8,10 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 
 from dipy_ebp._core.frames import check_bvec_frame
-from dipy_ebp._core.inputs import check_mask
-from dipy_ebp.io._gradients import make_table, read_gradients
+from dipy_ebp.io._beside import complete_files, warn_of_qsiprep_frame
+from dipy_ebp.io._gradients import make_table, read_gradients, read_mrtrix_table
 from dipy_ebp.io._images import Image
+from dipy_ebp.io._masks import make_mask, read_mask
 
 AnyPath = str | os.PathLike[str]
 
@@ -27,7 +28,7 @@ class Scan(NamedTuple):
     gtab : GradientTable
         With b-vectors in array axes, as DIPY's trackers need them.
     mask : ndarray of bool, shape (X, Y, Z)
-        All True if no mask was given.
+        All True if gradient files were named but no mask.
     """
 
     data: np.ndarray
@@ -48,8 +49,8 @@ class Source(NamedTuple):
 
 def load_scan(
     dwi: AnyPath,
-    bvals: AnyPath,
-    bvecs: AnyPath,
+    bvals: AnyPath | None = None,
+    bvecs: AnyPath | None = None,
     *,
     mask: AnyPath | None = None,
     bvec_frame: Literal["fsl", "voxel"] = "fsl",
@@ -57,18 +58,21 @@ def load_scan(
 ) -> Scan:
     """Read a scan's files, and turn its b-vectors into array axes.
 
+    Given only the image, it does what ``dipy_fit_ebp`` does: it takes the table from
+    the header or from the files beside it, and finds QSIPrep's mask or makes one.
+
     Trace volumes, which are weighted but have a zero b-vector, are dropped with a
     warning.
 
     Parameters
     ----------
     dwi : str or path-like
-        A 4-D NIfTI image.
-    bvals, bvecs : str or path-like
-        Text files with b-values in s/mm² and unit b-vectors, in rows or columns. Give
-        MRtrix3's four-column table, which is in the scanner frame, as both.
+        A 4-D image: NIfTI, or MRtrix3's ``.mif`` or ``.mif.gz``.
+    bvals, bvecs : str or path-like, optional
+        Text files with b-values in s/mm² and unit b-vectors, in rows or columns.
+        MRtrix3's four-column table, which is in the scanner frame, serves as both.
     mask : str or path-like, optional
-        A NIfTI image on the same grid, non-zero at the voxels to fit.
+        An image of the same voxels, non-zero at those to fit.
     bvec_frame : {"fsl", "voxel"}, optional
         "fsl" is the convention of FSL, BIDS and dcm2niix. "voxel" takes the b-vectors
         as array axes, as DIPY's own readers do.
@@ -88,7 +92,12 @@ def load_scan(
     OSError
         If a file cannot be opened.
     """
-    source = open_scan(dwi, bvals, bvecs, mask, bvec_frame, b0_threshold)
+    check_reading_options(bvec_frame, b0_threshold)
+    named = {"dwi": dwi, "bvals": bvals, "bvecs": bvecs, "mask": mask}
+    given = {role: Path(path) for role, path in named.items() if path is not None}
+    files = complete_files(given, bvec_frame)
+    unmasked = mask is None and len(given) > 1
+    source = open_scan(files, bvec_frame, b0_threshold, unmasked=unmasked)
     data = source.image.read(source.kept)
     return Scan(data, source.image.affine, source.gtab, source.mask)
 
@@ -101,29 +110,37 @@ def check_reading_options(bvec_frame: str, b0_threshold: float) -> None:
 
 
 def open_scan(
-    dwi: AnyPath,
-    bvals: AnyPath,
-    bvecs: AnyPath,
-    mask: AnyPath | None,
+    files: dict[str, Path],
     bvec_frame: str,
     b0_threshold: float,
+    *,
+    unmasked: bool = False,
 ) -> Source:
-    """Make every check that does not need the data."""
-    check_reading_options(bvec_frame, b0_threshold)
-    image = Image(Path(dwi))
+    """Check the result of `complete_files`. The data are read only to make a mask."""
+    dwi = files["dwi"]
+    image = Image(dwi)
     if image.n_volumes == 1 or image.n_volumes not in image.shape[3:]:
         raise ValueError(
             f"{dwi}: the image is {len(image.shape)}-D, with shape {image.shape}; a "
             "diffusion scan is 4-D, with one volume a measurement."
         )
-    gradients = read_gradients(Path(bvals), Path(bvecs), bvec_frame)
+    if "bvals" in files or image.table is None:
+        gradients = read_gradients(files["bvals"], files["bvecs"], bvec_frame)
+    else:
+        gradients = read_mrtrix_table(dwi, image.table, bvec_frame)
     if len(gradients.bvals) != image.n_volumes:
         raise ValueError(
-            f"{bvals}: the file has {len(gradients.bvals)} measurements, but {dwi} has "
-            f"{image.n_volumes} volumes."
+            f"{gradients.bvals_path}: the file has {len(gradients.bvals)} "
+            f"measurements, but {dwi} has {image.n_volumes} volumes."
         )
     gtab, kept = make_table(gradients, image.affine, b0_threshold)
-    values = None if mask is None else Image(Path(mask)).read_map(image)
-    inside = check_mask(values, (*image.grid, image.n_volumes))
-    image.warn_if_unoriented()
+    if unmasked:
+        inside = np.ones(image.grid, dtype=bool)
+    elif "mask" in files:
+        inside = read_mask(files["mask"], image)
+    else:
+        inside = make_mask(image, kept, gtab.b0s_mask)
+    image.warn_of_orientation()
+    if gradients.frame == "fsl":
+        warn_of_qsiprep_frame(image, gradients.bvecs_path)
     return Source(image, gtab, kept, inside, gradients.frame)

@@ -81,6 +81,20 @@ def write_scan(folder, affine=RAS, *, flip=False, data=None, mask=None):
     return files
 
 
+def write_qsiprep(root, name, **arrays):
+    """Write the scan as QSIPrep does: LPS, with b-vectors in array axes, and a .b."""
+    folder = root.joinpath(*name.split("_")[:2], "dwi")
+    plain = write_scan(folder, affine_of(np.diag([-1, -1, 1])), **arrays)
+    stem = f"{name}_space-ACPC_desc-"
+    endings = "preproc_dwi.nii.gz", "preproc_dwi.bval", "preproc_dwi.bvec"
+    paths = [folder / f"{stem}{ending}" for ending in (*endings, "brain_mask.nii.gz")]
+    files = Files(*map(Path.rename, plain, paths))
+    np.savetxt(files.bvecs, BVECS.T, fmt="%.8f")
+    table = np.column_stack([BVECS * [-1, -1, 1], BVALS])
+    np.savetxt(files.bvecs.with_suffix(".b"), table, fmt="%.8f")
+    return files
+
+
 def read(path):
     return np.asanyarray(nib.load(path).dataobj)
 

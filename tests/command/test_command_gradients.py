@@ -80,6 +80,12 @@ def test_b0_threshold_keeps_the_true_b_value(files):
     assert gtab.b0s_mask.sum() == 3 and gtab.bvals[2] == 60
 
 
+@pytest.mark.parametrize("header", ["z y x", "# Gz,Gy,Gx", "z y x\n# unit vectors"])
+def test_columns_are_read_by_their_header(files, header):
+    files.bvecs.write_text(f"{header}\n{text(FSL[:, ::-1])}")
+    assert_allclose(load_scan(*files[:3]).gtab.bvecs, BVECS, atol=1e-7)
+
+
 TABLE = np.column_stack([BVECS, BVALS])
 BAD = {
     "swapped": (text(FSL.T), text(BVALS), "bval: .* swapped"),
@@ -97,7 +103,7 @@ BAD = {
     "SI": (text(BVALS * 1e6), None, "bval and .* s/m²"),
     "ms/µm²": (text(BVALS / 1e3), None, "bval and .* ms/µm²"),
     "thousands": ("0 0 700 " + 29 * "1,200 ", None, "bval: .*'1,200'.* thousands"),
-    "columns": (None, "z y x\n" + text(FSL), "bvec: .* order x, y, z"),
+    "rows": (None, "z y x\n" + text(FSL.T), "bvec: .* another order than x, y, z"),
     "b first": (None, text(np.roll(TABLE, 1, axis=1)), "bvec: the first of four"),
     "scheme": (None, text(np.ones((32, 7))), "bvec: .* Camino"),
     "other b": (text(BVALS / 2), text(TABLE), "bval: the b-values differ"),

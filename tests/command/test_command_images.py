@@ -95,6 +95,37 @@ def test_header_that_claims_too_much_is_refused(files):
         load_scan(path, *files[1:3])
 
 
+@pytest.mark.parametrize("order", [(0, 1, 2), (2, 0, 1), (1, 0, 2)])
+def test_map_stored_in_another_order_is_reoriented(tmp_path, order):
+    files = write_scan(tmp_path, OBLIQUE)
+    turn = np.column_stack([order, [-1, 1, -1]])
+    for values in DATA[..., 5], brain_mask().astype(np.uint8):
+        nib.Nifti1Image(values, OBLIQUE).as_reoriented(turn).to_filename(files.mask)
+        assert_array_equal(Image(files.mask).read_map(Image(files.dwi)), values)
+    assert_array_equal(load_scan(*files[:3], mask=files.mask).mask, brain_mask())
+
+
+def test_mask_that_is_not_binary_warns_of_what_it_adds(files):
+    values = brain_mask().astype(float)
+    values[0, 0, :7] = [0.01, -0.02, 0.3, 0.001, 0.2, 0.4, -0.1]
+    nib.Nifti1Image(values, RAS).to_filename(files.mask)
+    with pytest.warns(UserWarning, match="mask.nii.gz: .*not binary.* adds 7 to"):
+        assert load_scan(*files[:3], mask=files.mask).mask.sum() == (values != 0).sum()
+
+
+def test_forms_that_disagree_warn_which_is_used(files):
+    image = nib.Nifti1Image(DATA, RAS)
+    image.set_qform(OBLIQUE, "scanner", update_affine=False)
+    image.to_filename(files.dwi)
+    with pytest.warns(UserWarning, match="qform and the sform .* sform is used"):
+        assert_array_equal(load_scan(*files[:3]).affine, RAS)
+
+
+def test_missing_orientation_is_refused_for_mrtrix(command, files):
+    nib.Nifti1Image(DATA, None).to_filename(files.dwi)
+    assert "no orientation, so MRtrix3" in command(files.dwi, "--mrtrix")[0]
+
+
 def test_missing_orientation_warns(files):
     nib.Nifti1Image(DATA, None).to_filename(files.dwi)
     with pytest.warns(UserWarning, match="no orientation"):

@@ -1,7 +1,5 @@
 """The command as a shell runs it: options, many scans, and failures."""
 
-import json
-import logging
 import os
 import signal
 import subprocess
@@ -14,11 +12,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from phantom import RAS, SHAPE, SIGMA, brain_mask, read, write_scan
+from shell import contents
 
 from dipy_ebp import EBPFit, Prior, __version__
-from dipy_ebp._command.drafts import replacing_all
-from dipy_ebp._command.jobs import plan_jobs
-from dipy_ebp.workflow import main
+from dipy_ebp._command.drafts import check_writable, replacing_all
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX processes")
 
@@ -26,32 +23,6 @@ posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX processe
 @pytest.fixture
 def files(tmp_path):
     return write_scan(tmp_path / "scan")
-
-
-@pytest.fixture
-def command(monkeypatch, capsys, tmp_path):
-    """Run the command in this process; return its exit value and its log."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(logging.root, "handlers", [])
-    monkeypatch.setattr(logging.root, "level", logging.root.level)
-
-    def run(*arguments):
-        words = ["dipy_fit_ebp", "--num_threads", "1", *map(str, arguments)]
-        monkeypatch.setattr(sys, "argv", words)
-        try:
-            main()
-        except SystemExit as stop:
-            return stop.code, capsys.readouterr().out
-        return 0, capsys.readouterr().out
-
-    yield run
-    for handler in logging.root.handlers:
-        handler.close()
-    logging.getLogger("dipy_ebp").setLevel(logging.NOTSET)
-
-
-def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
 def test_help_and_version(command):
@@ -72,11 +43,10 @@ def test_options_reach_the_model_and_the_wrong_frame_is_named(command, files, tm
     assert "x flipped" in log and "--bvec_frame fsl" in log
 
 
-def test_force_and_a_sigma_map(command, files, tmp_path):
+def test_force_and_a_sigma_map(command, files, tmp_path, no_sheet):
     out = tmp_path / "out"
-    out.mkdir()
-    for name in "peaks.pam5", "peaks_off_grid.pam5", ".partial-0123abcd-peaks.pam5":
-        (out / name).write_text("earlier")
+    assert command(*files, "--off_grid", "--out_dir", out)[0] == 0
+    (out / ".partial-0123abcd-peaks.pam5").write_text("earlier")
     before = contents(out)
     code, log = command(*files, "--out_dir", out)
     assert code == 0 and "--force" in log and contents(out) == before
@@ -103,29 +73,6 @@ def test_empty_mask_gives_empty_outputs_and_a_warning(command, tmp_path):
     assert peaks.shape == (*SHAPE, 15) and not peaks.any()
 
 
-PATTERNS = [f"sub-*/{name}" for name in ("dwi.nii.gz", "*.bval", "*.bvec", "mask.*")]
-
-
-def test_one_bad_scan_does_not_stop_the_rest(command, tmp_path):
-    bad, _, _ = (write_scan(tmp_path / f"sub-{n}") for n in range(3))
-    bad.dwi.write_bytes(bad.dwi.read_bytes()[:5000])
-    (tmp_path / "sub-1/ebp").mkdir()
-    (tmp_path / "sub-1/ebp/peaks.pam5").write_text("earlier")
-    code, log = command(*PATTERNS, "--out_strat", "append", "--out_dir", "ebp")
-    assert "1 of 3 scans failed" in code
-    assert "truncated" in log and "Skipping sub-1" in log and "Traceback" not in log
-    assert not (tmp_path / "sub-0/ebp").exists()
-    record = json.loads((tmp_path / "sub-2/ebp/ebp_record.json").read_text())
-    assert all("sub-2" in path for path in record["inputs"].values())
-
-
-def test_scans_are_never_mixed_up(command, tmp_path):
-    first, _ = (write_scan(tmp_path / f"sub-{n}") for n in range(2))
-    assert "would write the same files" in command(*PATTERNS)[0]
-    first.mask.unlink()
-    assert "cannot be paired" in command(*PATTERNS, "--out_strat", "append")[0]
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -133,6 +80,13 @@ def test_scans_are_never_mixed_up(command, tmp_path):
         ("--b0_threshold -1", "b0_threshold must be"),
         ("--sigma 0", "sigma must be positive"),
         ("--sigma absent.nii", "absent.nii: no such file"),
+        ("--wm_reference 0", "wm_reference must be positive"),
+        ("--prior absent.json", "absent.json: No such file"),
+        ("--prior scan/dwi.bval", "dwi.bval: cannot read this as a prior"),
+        ("--learn_prior scan/dwi.bval --force", "cannot read this as a prior"),
+        ("--learn_prior p.json --no_calibration", "cannot go with"),
+        ("--out_prefix a/b", "cannot hold a folder"),
+        ("fifth.nii", "Put wildcards in quotes"),
         ("--sh_order_max 7", "even integer"),
         ("--engine spark", "spark"),
         ("--num_threads 0", "num_threads"),
@@ -155,13 +109,18 @@ def test_read_only_folder_is_found_before_reading(command, files, tmp_path):
     assert "Permission denied" in code and "Loading" not in log
 
 
-def test_mixed_names_keep_scans_in_one_folder_apart(tmp_path):
-    for name in "a.nii", "b.nii", "t.b", "m.nii.gz":
-        (tmp_path / name).touch()
-    names = {"dwi": "?.nii", "bvals": "t.b", "bvecs": "t.b", "mask": "m.nii.gz"}
-    patterns = {role: tmp_path / name for role, name in names.items()}
-    outputs = [job.output("x") for job in plan_jobs(patterns, "out", "absolute", True)]
-    assert outputs == [Path("out/a_t_t_m__x"), Path("out/b_t_t_m__x")]
+def test_unwritable_folder_is_tried_once(tmp_path, monkeypatch):
+    """On Windows, tempfile would answer this refusal by trying again for ever."""
+    attempts = []
+
+    def refuse(*arguments, **_):
+        attempts.append(arguments)
+        raise PermissionError(13, "Access is denied")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="is denied"):
+        patch.setattr(Path, "open", refuse)
+        check_writable([tmp_path / "out/file"])
+    assert len(attempts) == 1
 
 
 def test_failed_set_of_drafts_leaves_nothing_new(tmp_path):
@@ -188,7 +147,7 @@ def start(files, out, prelude=""):
 
 @posix_only
 def test_running_out_of_space_is_one_line_and_costs_nothing(files, tmp_path):
-    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (900_000,) * 2)"
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (300_000,) * 2)"
     before, process = start(files, tmp_path / "out", limit)
     errors = process.communicate()[1]
     assert process.returncode == 1 and "Traceback" not in errors

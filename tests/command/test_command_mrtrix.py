@@ -1,20 +1,19 @@
 """The export, as MRtrix3 itself reads it."""
 
-import shutil
-import subprocess
+import json
 
 import nibabel as nib
 import numpy as np
 import pytest
+from densities import mrtrix
 from numpy.testing import assert_allclose
 from phantom import OBLIQUE, RAS, angles, brain_mask, bundles, read, write_scan
+from shell import needs_mrtrix
 
 from dipy_ebp.io import load_scan
 from dipy_ebp.workflow import ReconstEBPFlow
 
-pytestmark = pytest.mark.skipif(
-    not shutil.which("tckgen"), reason="MRtrix3 is not installed"
-)
+pytestmark = needs_mrtrix
 
 STORAGE = {"RAS": (RAS, False), "LAS": (RAS, True), "oblique": (OBLIQUE, False)}
 
@@ -30,10 +29,7 @@ class Export:
         self.affine = nib.load(self.files.dwi).affine
 
     def run(self, line):
-        command = [*line.split(), "-quiet", "-force", "-nthreads", "0"]
-        seeded = ["env", "MRTRIX_RNG_SEED=1", *command]
-        done = subprocess.run(seeded, cwd=self.folder, capture_output=True, text=True)
-        assert done.returncode == 0 and "ERROR" not in done.stderr, done.stderr
+        mrtrix(line, self.folder)
 
     def read(self, name):
         """Return an image of MRtrix3's, in the scan's order of voxels."""
@@ -64,7 +60,10 @@ def test_sh2peaks_finds_the_fascicles_in_the_fod(export):
     assert angles(export.read("found.nii"), export.truth[export.inside]).max() < 2
     integrals = export.read("mrtrix/fod.nii.gz")[:, 0] * np.sqrt(4 * np.pi)
     fractions = read(export.folder / "fascicle_fraction.nii.gz")[export.inside]
-    assert_allclose(integrals, fractions, rtol=0.01)
+    s0 = read(export.folder / "s0.nii.gz")[export.inside]
+    record = json.loads((export.folder / "ebp_record.json").read_text())
+    gain = s0 / record["references"]["used"]["wm"]
+    assert_allclose(integrals, fractions * gain, rtol=0.01)
 
 
 def test_fixel2peaks_gives_the_peaks(export):
@@ -72,6 +71,10 @@ def test_fixel2peaks_gives_the_peaks(export):
     found = export.read("fixels.nii")
     peaks = export.read("mrtrix/peaks.nii.gz")[:, : found.shape[1]]
     assert_allclose(found, peaks, atol=1e-6)
+    export.run("fixel2peaks mrtrix/fixels/density.mif -number 3 fixels.nii")
+    found, nine = export.read("fixels.nii"), export.read("mrtrix/peaks_tractseg.nii.gz")
+    assert nine.shape[1] == 9
+    assert_allclose(found, nine[:, : found.shape[1]], atol=1e-6)
 
 
 @pytest.mark.parametrize(("algorithm", "image"), [("iFOD2", "fod"), ("FACT", "peaks")])

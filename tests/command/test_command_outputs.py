@@ -2,10 +2,11 @@
 
 import json
 
+import h5py
 import nibabel as nib
 import numpy as np
 import pytest
-from dipy.io.peaks import load_pam
+from dipy.io.peaks import load_pam, save_pam
 from dipy.workflows.tracking import LocalFiberTrackingPAMFlow, PFTrackingPAMFlow
 from matplotlib.image import imread
 from numpy.testing import assert_allclose, assert_array_equal
@@ -62,6 +63,23 @@ def test_result_is_that_of_the_python_api(files, out):
     for name, values in expected.items():
         assert_allclose(read(out / f"{name}.nii.gz"), values, rtol=1e-6, atol=1e-12)
     assert fit.status[0, 0, 0] == Status.OUTSIDE_MASK
+
+
+def test_pam_is_what_dipy_would_save_but_small(out, tmp_path):
+    pam = EBPFit.load(out / "ebp_fit.npz").to_pam(
+        affine=load_pam(out / "peaks.pam5").affine
+    )
+    save_pam(tmp_path / "plain.pam5", pam)
+    with (
+        h5py.File(out / "peaks.pam5") as ours,
+        h5py.File(tmp_path / "plain.pam5") as plain,
+    ):
+        assert dict(ours.attrs) == dict(plain.attrs)
+        assert ours["pam"].keys() == plain["pam"].keys()
+        for name, values in plain["pam"].items():
+            assert_array_equal(ours["pam"][name][:], values[:], strict=True)
+        stored = (file["pam/shm_coeff"].id.get_storage_size() for file in (ours, plain))
+        assert next(stored) < next(stored) / 2
 
 
 def test_maps_have_the_scans_geometry(files, out):

@@ -1,0 +1,80 @@
+"""Reading a scan, and fitting it as the options say."""
+
+import dataclasses
+import logging
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dipy_ebp._command.log import logger
+from dipy_ebp._command.settings import Settings
+from dipy_ebp._core.frames import describe_frame
+from dipy_ebp._core.inputs import per_voxel
+from dipy_ebp._core.prior import Prior
+from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPModel
+from dipy_ebp.io._images import Image
+from dipy_ebp.io._prior import shared_fields
+from dipy_ebp.io._scan import Source, open_scan
+
+
+class Loaded(NamedTuple):
+    """A scan in memory."""
+
+    source: Source
+    data: np.ndarray
+    sigma: Any  # None, a number or a map
+
+
+def load(files: dict[str, Path], settings: Settings) -> Loaded:
+    """Read the result of `complete_files`."""
+    logger.info("Loading %s", files["dwi"])
+    source = open_scan(files, settings.bvec_frame, settings.b0_threshold)
+    if settings.mrtrix and not source.image.is_oriented:
+        raise ValueError(
+            f"{files['dwi']}: the header has no orientation, so MRtrix3 would lay the "
+            "results over it mirrored. Set its sform, or leave out --mrtrix."
+        )
+    frame = describe_frame(source.frame, source.image.affine)
+    logger.info("b-vectors: %s, from %s", frame, files.get("bvecs", "the header"))
+    logger.info("Mask: %s", files.get("mask", "made from the scan"))
+    sigma: Any = settings.sigma
+    if "sigma" in files:
+        sigma = Image(files["sigma"]).read_map(source.image)
+        sigma = np.where(np.isnan(sigma), 0, sigma)  # and so estimated
+        per_voxel(sigma, source.mask, f"{files['sigma']}: the noise level")
+    return Loaded(source, source.image.read(source.kept, source.mask), sigma)
+
+
+def make_model(scan: Loaded, settings: Settings, shared: Prior | None) -> EBPModel:
+    """Return the model, with a study's prior in place of all that it covers."""
+    gtab, mask = scan.source.gtab, scan.source.mask
+    options: dict[str, Any] = {
+        "noise_floor": not settings.no_noise_floor,
+        "sh_order_max": settings.sh_order_max,
+    }
+    if settings.no_calibration:
+        return EBPModel(gtab, prior=shared, sigma=settings.sigma, **options)
+    logger.info("Calibrating")
+    model = EBPModel.from_data(gtab, scan.data, mask=mask, sigma=scan.sigma, **options)
+    if shared is None:
+        return model
+    prior = dataclasses.replace(model.prior or shared, **shared_fields(shared))
+    options = {**model._options(), "prior": prior}
+    return EBPModel(gtab, **options)
+
+
+def fit_scan(
+    model: EBPModel, scan: Loaded, mask: np.ndarray, settings: Settings
+) -> EBPFit:
+    """Fit the voxels of `mask`."""
+    logger.info("Fitting")
+    return model.fit(
+        scan.data,
+        mask=mask,
+        sigma=scan.sigma,
+        n_jobs=settings.num_threads,
+        engine=settings.engine,
+        verbose=logger.isEnabledFor(logging.INFO),
+    )

@@ -1,0 +1,38 @@
+"""The command's log."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+# DIPY's own logger does not reach the handler that --log_file sets up.
+logger = logging.getLogger("dipy_ebp")
+
+# Faults of the input or the computer, which need a message and no traceback.
+EXPECTED = (ImportError, MemoryError, OSError, ValueError)
+
+
+def explain(error: Exception) -> str:
+    """Return an error as a user should read it."""
+    if isinstance(error, MemoryError):
+        return f"Out of memory. {error}"
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}."
+    return str(error) or type(error).__name__
+
+
+@contextmanager
+def logged_warnings() -> Iterator[list[str]]:
+    """Send warnings to the log as plain lines, and collect them."""
+    messages: list[str] = []
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in messages:
+            messages.append(str(message))
+            logger.warning("%s", message)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = show
+        yield messages

@@ -1,0 +1,41 @@
+"""The command's options, checked before any scan is read."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from dipy_ebp._parallel.engines import find_engine
+from dipy_ebp._results.odf import check_sh_order
+from dipy_ebp.io._scan import check_reading_options
+
+# These change how or which files are made, but not what any file holds.
+NEUTRAL_SETTINGS = ("engine", "num_threads", "mrtrix", "off_grid")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The options that are not files, as `ReconstEBPFlow.run` describes them."""
+
+    bvec_frame: str
+    b0_threshold: float
+    sigma: float | None
+    wm_reference: float | None
+    no_calibration: bool
+    no_noise_floor: bool
+    sh_order_max: int
+    off_grid: bool
+    mrtrix: bool
+    engine: Any
+    num_threads: int | None
+
+    def __post_init__(self) -> None:
+        check_reading_options(self.bvec_frame, self.b0_threshold)
+        check_sh_order(self.sh_order_max)
+        find_engine(self.engine)
+        for name in "sigma", "wm_reference":
+            value = getattr(self, name)
+            if value is not None and not 0 < value < np.inf:
+                raise ValueError(f"{name} must be positive, got {value:g}.")
+        if self.num_threads == 0:
+            raise ValueError("num_threads cannot be 0; -1 uses all cores.")

@@ -1,0 +1,87 @@
+"""Going through a study's scans, so that one bad scan does not stop the rest."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from dipy_ebp._command.drafts import check_writable
+from dipy_ebp._command.jobs import Destination, plan_jobs
+from dipy_ebp._command.log import EXPECTED, explain, logger
+from dipy_ebp._command.pairing import pair_files
+from dipy_ebp._command.run import Done, run_job
+from dipy_ebp._command.settings import Settings
+from dipy_ebp._command.study_prior import learn_from, write_study_prior
+from dipy_ebp._command.table import TABLE, make_rows, show_table, write_table
+from dipy_ebp.io._prior import read_prior
+
+_MOST_NAMED = 10
+
+
+class Study:
+    """The scans that some patterns match, and what has gone wrong with each."""
+
+    def __init__(
+        self, patterns: dict[str, str], settings: Settings, force: bool
+    ) -> None:
+        self._pattern, self._settings, self._force = patterns["dwi"], settings, force
+        self._scans, self._faults = pair_files(patterns)
+        self._has_wildcards = not Path(self._pattern).exists()
+        self._count = len(self._scans) + len(self._faults)
+        if not self._scans:
+            raise ValueError(next(iter(self._faults.values())))
+        for message in self._faults.values():
+            logger.error(message)
+
+    def fit(
+        self, to: Destination, prior: Path | None, report: Callable[[Done], None]
+    ) -> None:
+        """Fit each scan, and with wildcards end with a table of them all."""
+        if prior:
+            read_prior(prior)
+        shared = {"prior": prior} if prior else {}
+        jobs = plan_jobs([inputs | shared for inputs in self._scans], to)
+        table = to.for_study(self._pattern, TABLE) if self._has_wildcards else None
+        check_writable([table] if table else [])
+        records = {}
+        for job in jobs:
+            scan = job.inputs["dwi"]
+            if done := self._try(scan, run_job, job, self._settings, self._force):
+                records[scan] = done.record
+                report(done)
+        if table:
+            rows = make_rows(records, self._faults)
+            write_table(table, rows)
+            logger.info("All scans, as in %s:\n%s", table, show_table(rows))
+        self._raise_faults()
+
+    def learn(self, path: Path) -> None:
+        """Write one prior for all the scans."""
+        if path.exists():
+            read_prior(path)  # --force replaces a prior, but no other file
+            if not self._force:
+                raise FileExistsError(f"{path}: the file exists. Add --force.")
+        check_writable([path])
+        tries = (
+            self._try(s["dwi"], learn_from, s, self._settings) for s in self._scans
+        )
+        if lessons := list(filter(None, tries)):
+            write_study_prior(path, lessons)
+        self._raise_faults()
+
+    def _try(self, scan: Path, step: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return step(*arguments)
+        except Exception as error:
+            if self._count == 1:
+                raise
+            self._faults[scan] = explain(error)
+            logger.error(explain(error), exc_info=not isinstance(error, EXPECTED))
+            return None
+
+    def _raise_faults(self) -> None:
+        if self._faults:
+            names = [*map(str, self._faults)]
+            names[_MOST_NAMED:] = ["and more"] * (len(names) > _MOST_NAMED)
+            raise ValueError(
+                f"{len(self._faults)} of {self._count} scans failed: {', '.join(names)}"
+            )

@@ -1,0 +1,107 @@
+"""One table of a study's scans, in which the bad ones stand out."""
+
+import csv
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from dipy_ebp._command.drafts import replacing_all
+from dipy_ebp._command.record import Record
+
+TABLE = "ebp_study.tsv"
+
+_ABSENT = "n/a"
+_LEAST_SCANS = 4
+_LEAST_Z, _LEAST_CHANGE, _LEAST_POINTS = 4, 0.2, 1  # for a value to be unusual
+_MAD_TO_SIGMA = 1.4826
+
+Row = dict[str, str]
+
+
+def _percent(record: Record, count: float) -> float:
+    return 100 * count / max(record["voxels"]["in_mask"], 1)
+
+
+COLUMNS: dict[str, Callable[[Record], float]] = {
+    "volumes": lambda r: r["scan"]["shape"][-1] - len(r["scan"]["dropped_volumes"]),
+    "mask_ml": lambda r: r["quality"]["mask_ml"],
+    "snr": lambda r: r["quality"]["snr"],
+    "residual_pct": lambda r: r["quality"]["residual_percent"],
+    "no_fascicle_pct": lambda r: _percent(r, r["voxels"]["by_fascicle_count"][0]),
+    "crossing_pct": lambda r: _percent(r, sum(r["voxels"]["by_fascicle_count"][2:])),
+    "flagged_pct": lambda r: _percent(r, sum(r["voxels"]["flagged"].values())),
+    "wm_signal": lambda r: r["references"]["own"]["wm"],
+}
+
+
+def make_rows(records: dict[Path, Record], faults: dict[Path, str]) -> list[Row]:
+    """Return a row for each scan, whether it has results or has failed."""
+    scans = sorted([*records, *faults])
+    values = {name: _column(name, records, scans) for name in COLUMNS}
+    unusual = {name: _unusual(name, column) for name, column in values.items()}
+    rows = []
+    for at, scan in enumerate(scans):
+        notes = [faults[scan]] if scan in faults else records[scan]["warnings"]
+        odd = [name for name in COLUMNS if unusual[name][at]]
+        rows.append(
+            {
+                "scan": _as_text(str(scan)),
+                "result": "failed" if scan in faults else "warned" if notes else "ok",
+                **{name: _as_number(values[name][at]) for name in COLUMNS},
+                "unusual": ",".join(odd) or _ABSENT,
+                "messages": _as_text(" ".join(map(str, notes))) or _ABSENT,
+            }
+        )
+    return rows
+
+
+def write_table(path: Path, rows: list[Row]) -> None:
+    """Write the rows with tabs between their cells."""
+    with (
+        replacing_all({TABLE: path}) as drafts,
+        drafts[TABLE].open("w", encoding="utf-8", newline="") as file,
+    ):
+        writer = csv.DictWriter(file, rows[0], delimiter="\t", lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+
+
+def show_table(rows: list[Row]) -> str:
+    """Return the rows aligned for the log, which has had their messages already."""
+    names = ["result", *COLUMNS, "unusual", "scan"]
+    lines = [names, *([row[name] for name in names] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def _column(name: str, records: dict[Path, Record], scans: list[Path]) -> np.ndarray:
+    values = np.full(len(scans), np.nan)
+    for at, scan in enumerate(scans):
+        with suppress(LookupError, TypeError):  # failed, or from an earlier release
+            values[at] = COLUMNS[name](records[scan])
+    return values
+
+
+def _unusual(name: str, values: np.ndarray) -> np.ndarray:
+    if np.isfinite(values).sum() < _LEAST_SCANS:
+        return np.zeros(len(values), dtype=bool)
+    middle = np.nanmedian(values)
+    gaps = np.abs(values - middle)
+    least = _LEAST_POINTS if name.endswith("_pct") else 0
+    spread = _MAD_TO_SIGMA * np.nanmedian(gaps)
+    return gaps > max(_LEAST_Z * spread, _LEAST_CHANGE * middle, least)
+
+
+def _as_number(value: float) -> str:
+    if not np.isfinite(value):
+        return _ABSENT
+    return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def _as_text(text: str) -> str:
+    """Keep a name to one cell, and keep a spreadsheet from taking it for a formula."""
+    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    return f"'{text}" if re.match(r"\s*[-=+@]", text) else text

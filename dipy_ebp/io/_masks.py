@@ -1,0 +1,57 @@
+"""A scan's mask: read from a file, or made from the scan."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+from dipy.segment.mask import median_otsu
+from dipy.segment.utils import remove_holes_and_islands
+from scipy.ndimage import binary_dilation, binary_erosion
+
+from dipy_ebp._core.inputs import check_mask
+from dipy_ebp.io._images import Image
+
+_BRIDGE = 2  # half the width, in voxels, of the links to scalp and eyes that are cut
+_MOST_BACKGROUND = 0.4  # of the signal in the mask
+
+
+def read_mask(path: Path, scan: Image) -> np.ndarray:
+    """Return the non-zero voxels of an image."""
+    values = Image(path).read_map(scan)
+    inside = check_mask(values, (*scan.grid, scan.n_volumes))
+    levels = values[inside]
+    if len(levels) and levels.min() != levels.max():
+        faint = np.count_nonzero(levels < levels.max() / 2)
+        warnings.warn(
+            f"{path}: the mask is not binary. Every non-zero voxel is fitted, which "
+            f"adds {faint:,} to the {len(levels) - faint:,} that reach half of its "
+            "largest value.",
+            stacklevel=2,
+        )
+    return inside
+
+
+def make_mask(scan: Image, kept: np.ndarray, is_b0: np.ndarray) -> np.ndarray:
+    """Return a generous brain mask, or every voxel if the scan has no background."""
+    sums = np.zeros((2, *scan.grid))
+    volumes = (v for v, keep in zip(scan.volumes(), kept, strict=True) if keep)
+    for volume, unweighted in zip(volumes, is_b0, strict=True):
+        sums[int(unweighted)] += np.nan_to_num(volume, posinf=0, neginf=0)
+    weighted, b0 = np.maximum(sums, 0)
+    # Alone, the b0s lose deep white matter, and the others lose the ventricles.
+    signal = np.sqrt(weighted * b0) if is_b0.any() else weighted
+    # The root keeps the threshold below tissue that lies far from the coils.
+    with np.errstate(invalid="ignore", divide="ignore"):  # an even image has none
+        mask = median_otsu(np.sqrt(signal), median_radius=2, numpass=2)[1]
+    if (
+        mask.all()
+        or not mask.any()
+        or np.median(signal[~mask]) > _MOST_BACKGROUND * np.median(signal[mask])
+    ):
+        return np.ones(scan.grid, dtype=bool)
+    mask = remove_holes_and_islands(mask, remove_islands=False) > 0
+    core = binary_erosion(mask, iterations=_BRIDGE, border_value=1)
+    if not core.any():
+        return mask
+    brain = remove_holes_and_islands(core, remove_holes=False) > 0
+    return binary_dilation(brain, iterations=2 * _BRIDGE, mask=mask)

@@ -1,0 +1,72 @@
+"""MRtrix3's images and tables, as MRtrix3 itself writes and reads them."""
+
+import nibabel as nib
+import numpy as np
+import pytest
+from densities import mrtrix
+from numpy.testing import assert_allclose, assert_array_equal
+from phantom import BVALS, BVECS, OBLIQUE, angles, read, write_scan
+from shell import needs_mrtrix
+
+from dipy_ebp.io import load_scan
+
+pytestmark = needs_mrtrix
+IMPORT = "mrconvert dwi.nii.gz -fslgrad dwi.bvec dwi.bval"
+
+
+@pytest.fixture
+def files(tmp_path):
+    return write_scan(tmp_path, OBLIQUE, flip=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("same.mif", ""),
+        ("same.mif.gz", "-datatype float64be"),
+        ("voxelwise.mif.gz", "-strides -2,3,4,1 -datatype uint32be"),
+        ("turned.mif", "-strides 3,-1,-2,4 -datatype uint16 -scaling -5,0.5"),
+        ("backwards.mif", "-strides -4,1,3,-2 -datatype int64"),
+        ("reversed.mif", "-strides 1,2,3,-4 -datatype float32"),
+    ],
+)
+def test_mif_reads_as_the_same_scan_in_nifti(files, tmp_path, name, options):
+    mrtrix(f"{IMPORT} {name} {options}", tmp_path)
+    mrtrix("mrconvert mask.nii.gz mask.mif -datatype bit -strides 2,-3,1", tmp_path)
+    expected = load_scan(*files[:3], mask=files.mask)
+    scan = load_scan(tmp_path / name, mask=tmp_path / "mask.mif")
+    turn = nib.io_orientation(np.linalg.solve(expected.affine, scan.affine))
+    assert "strides" in options or turn.tolist() == [[0, 1], [1, 1], [2, 1]]
+    for part in "data", "mask":
+        values = nib.apply_orientation(getattr(scan, part), turn)
+        assert_array_equal(values, getattr(expected, part))
+    back = nib.orientations.inv_ornt_aff(turn, scan.mask.shape)
+    assert_allclose(scan.affine @ back, expected.affine, atol=1e-4)
+    assert_allclose(scan.gtab.bvals, BVALS, atol=0.01)
+    ours, theirs = (s.gtab.bvecs @ s.affine[:3, :3].T for s in (scan, expected))
+    assert_allclose(ours, theirs, atol=1e-4)
+
+
+def test_mif_alone_is_enough_for_the_command(command, files, tmp_path, no_sheet):
+    mrtrix(f"{IMPORT} scan.mif -strides 3,-1,2,4", tmp_path)
+    assert command("scan.mif", "--mrtrix", "--no_calibration")[0] == 0
+    mrtrix("dwi2tensor scan.mif tensor.mif", tmp_path)
+    mrtrix("tensor2metric tensor.mif -vector vector.nii", tmp_path)
+    ours, theirs = (
+        nib.as_closest_canonical(nib.load(tmp_path / name))
+        for name in ("mrtrix/peaks.nii.gz", "vector.nii")
+    )
+    assert_allclose(ours.affine, theirs.affine, atol=1e-4)
+    peaks, vectors = ours.get_fdata()[..., :3], theirs.get_fdata()
+    fibres = np.linalg.norm(peaks, axis=-1) > 0.5
+    assert fibres.sum() > 400 and angles(peaks, vectors)[fibres].max() < 2
+    assert read(tmp_path / "ebp_mask.nii.gz").all()  # this scan has no background
+
+
+@pytest.mark.parametrize("length", [0.96, 0.998, 0.7])
+def test_four_columns_scale_b_as_mrtrix_does(files, tmp_path, length):
+    lengths = np.where(np.arange(len(BVALS)) % 2, length, 1)[:, None]
+    np.savetxt(tmp_path / "grad.b", np.column_stack([lengths * BVECS, BVALS]))
+    theirs = mrtrix("mrinfo dwi.nii.gz -grad grad.b -dwgrad", tmp_path)
+    gtab = load_scan(files.dwi, tmp_path / "grad.b").gtab
+    assert_allclose(gtab.bvals, np.loadtxt(theirs.splitlines())[:, 3], rtol=1e-5)
