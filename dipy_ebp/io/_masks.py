@@ -6,12 +6,10 @@ from pathlib import Path
 import numpy as np
 from dipy.segment.mask import median_otsu
 from dipy.segment.utils import remove_holes_and_islands
-from scipy.ndimage import binary_dilation, binary_erosion
 
 from dipy_ebp._core.inputs import check_mask
 from dipy_ebp.io._images import Image
 
-_BRIDGE = 2  # half the width, in voxels, of the links to scalp and eyes that are cut
 _MOST_BACKGROUND = 0.4  # of the signal in the mask
 
 
@@ -49,9 +47,4 @@ def make_mask(scan: Image, kept: np.ndarray, is_b0: np.ndarray) -> np.ndarray:
         or np.median(signal[~mask]) > _MOST_BACKGROUND * np.median(signal[mask])
     ):
         return np.ones(scan.grid, dtype=bool)
-    mask = remove_holes_and_islands(mask, remove_islands=False) > 0
-    core = binary_erosion(mask, iterations=_BRIDGE, border_value=1)
-    if not core.any():
-        return mask
-    brain = remove_holes_and_islands(core, remove_holes=False) > 0
-    return binary_dilation(brain, iterations=2 * _BRIDGE, mask=mask)
+    return remove_holes_and_islands(mask) > 0

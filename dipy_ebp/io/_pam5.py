@@ -26,6 +26,7 @@ _ARRAYS = (
     "gfa",
     "qa",
 )
+_HARMONICS = "shm_coeff"
 _BLOCK = 16  # voxels along each side of a chunk
 
 
@@ -88,7 +89,10 @@ def _save_volume(group: h5py.Group, name: str, values: np.ndarray) -> None:
         chunks=chunks,
         compression="gzip",
         compression_opts=1,
+        shuffle=name == _HARMONICS,
     )
+    # DIPY's trackers need doubles, but the harmonics' last digits only fill the disk.
+    precision = np.float32 if name == _HARMONICS else values.dtype
     for block in dataset.iter_chunks():
         if values[block].any():  # a chunk that is never written reads as zeros
-            dataset[block] = values[block]
+            dataset[block] = values[block].astype(precision)

@@ -85,7 +85,7 @@ def test_sift2_weights_follow_the_density(folder, tmp_path):
     mrtrix("mrmath fod.nii max -axis 3 most.nii", tmp_path)
     mrtrix("mrcalc most.nii 0 -gt seeds.nii", tmp_path)
     mrtrix(
-        "tckgen fod.nii all.tck -algorithm SD_Stream -seed_grid_per_voxel seeds.nii 1",
+        "tckgen fod.nii all.tck -algorithm SD_Stream -seed_image seeds.nii -select 600",
         tmp_path,
     )
     mrtrix("tcksift2 all.tck fod.nii weights.txt", tmp_path)

@@ -7,6 +7,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 from dipy.io.peaks import load_pam, save_pam
+from dipy.tracking.stopping_criterion import CmcStoppingCriterion
+from dipy.tracking.tracker import pft_tracking
+from dipy.tracking.utils import seeds_from_mask
 from dipy.workflows.tracking import LocalFiberTrackingPAMFlow, PFTrackingPAMFlow
 from matplotlib.image import imread
 from numpy.testing import assert_allclose, assert_array_equal
@@ -69,6 +72,7 @@ def test_pam_is_what_dipy_would_save_but_small(out, tmp_path):
     pam = EBPFit.load(out / "ebp_fit.npz").to_pam(
         affine=load_pam(out / "peaks.pam5").affine
     )
+    pam.shm_coeff = pam.shm_coeff.astype(np.float32).astype(float)
     save_pam(tmp_path / "plain.pam5", pam)
     with (
         h5py.File(out / "peaks.pam5") as ours,
@@ -154,6 +158,22 @@ def test_dipy_track_follows_the_bundles(out, tmp_path, pam, method, most):
     )
     error, length = errors_and_lengths(tmp_path / "tracks.trk")
     assert error < most and length > 15
+
+
+def test_pft_follows_the_bundles_from_the_harmonics(out, tmp_path):
+    fit = EBPFit.load(out / "ebp_fit.npz")
+    white = fit.fractions.sum(axis=-1) > 0.2
+    csf = ~white & (fit.isotropic_fractions[..., 2] > 0.5)
+    maps = np.array([white, ~white & ~csf, csf], dtype=float)
+    tissues = CmcStoppingCriterion.from_pve(*maps, step_size=0.5, average_voxel_size=2)
+    starts = seeds_from_mask(read(seeds(tmp_path)), OBLIQUE)
+    tracks = pft_tracking(
+        starts, tissues, OBLIQUE, sh=fit.shm_coeff, step_size=0.5, random_seed=1
+    )
+    tractogram = nib.streamlines.Tractogram(list(tracks), affine_to_rasmm=np.eye(4))
+    nib.streamlines.save(tractogram, tmp_path / "tracks.tck")
+    error, length = errors_and_lengths(tmp_path / "tracks.tck")
+    assert error < 12 and length > 15
 
 
 def test_dipy_track_pft_follows_the_bundles(out, tmp_path):
