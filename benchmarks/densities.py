@@ -35,9 +35,9 @@ SIGMA = 20
 AFFINE = np.diag([-2.0, 2, 2, 1])
 
 
-def mrtrix(line: str, folder: Path) -> str:
+def mrtrix(line: str, folder: Path, threads: int = 0) -> str:
     """Run one of MRtrix3's commands, seeded, and return what it prints."""
-    words = [*line.split(), "-quiet", "-force", "-nthreads", "0"]
+    words = [*line.split(), "-quiet", "-force", "-nthreads", str(threads)]
     env = {**os.environ, "MRTRIX_RNG_SEED": "1"}
     done = subprocess.run(words, cwd=folder, env=env, capture_output=True, text=True)
     if done.returncode or "ERROR" in done.stderr:

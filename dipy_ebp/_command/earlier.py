@@ -56,7 +56,9 @@ def finished_record(
             f"{outputs[RECORD]}: these results come from another {difference}. Add "
             "--force to replace them, or use --out_prefix or another --out_dir."
         )
-    return record if own.issuperset(outputs.values()) else None
+    # A file of ours that the record does not list is left from a run before it.
+    listed = {job.folder / name for name in record["outputs"]}
+    return record if (own & listed).issuperset(outputs.values()) else None
 
 
 def _stamp(path: Path) -> dict[str, int]:

@@ -88,7 +88,8 @@ def test_sift2_weights_follow_the_density(folder, tmp_path):
         "tckgen fod.nii all.tck -algorithm SD_Stream -seed_image seeds.nii -select 600",
         tmp_path,
     )
-    mrtrix("tcksift2 all.tck fod.nii weights.txt", tmp_path)
+    # On one thread, MRtrix3 3.0.3 leaves every weight at 1.
+    mrtrix("tcksift2 all.tck fod.nii weights.txt", tmp_path, threads=2)
     tracks = nib.streamlines.load(tmp_path / "all.tck").streamlines
     weights, dim = (
         np.loadtxt(tmp_path / "weights.txt"),

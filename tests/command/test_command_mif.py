@@ -47,6 +47,15 @@ def test_mif_reads_as_the_same_scan_in_nifti(files, tmp_path, name, options):
     assert_allclose(ours, theirs, atol=1e-4)
 
 
+def test_fsl_files_that_mrtrix_exports_for_a_mif_give_its_table(files, tmp_path):
+    mrtrix(f"{IMPORT} scan.mif -strides 3,-1,2,4", tmp_path)
+    mrtrix("mrinfo scan.mif -export_grad_fsl bvecs bvals", tmp_path)
+    named = load_scan(*(tmp_path / name for name in ("scan.mif", "bvals", "bvecs")))
+    assert_allclose(
+        named.gtab.bvecs, load_scan(tmp_path / "scan.mif").gtab.bvecs, atol=1e-5
+    )
+
+
 def test_mif_alone_is_enough_for_the_command(command, files, tmp_path, no_sheet):
     mrtrix(f"{IMPORT} scan.mif -strides 3,-1,2,4", tmp_path)
     assert command("scan.mif", "--mrtrix", "--no_calibration")[0] == 0

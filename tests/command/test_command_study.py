@@ -134,6 +134,16 @@ def test_folder_is_shared_with_dipy_fit_dti(command, tmp_path):
     assert "ebp_ad.nii.gz" in command(*files, *options, "--out_prefix", "ebp_")[0]
 
 
+def test_leftovers_are_not_taken_for_results(command, tmp_path):
+    run = *write_scan(tmp_path / "scan", mask=SLAB), "--no_calibration"
+    assert command(*run, "--mrtrix")[0] == 0
+    assert "earlier run" in command(*run, "--wm_reference", "700", "--force")[1]
+    before = read("mrtrix/fod.nii.gz")[..., 0].max()
+    assert command(*run, "--wm_reference", "700", "--mrtrix")[0] == 0
+    own = record_in(".")["references"]["own"]["wm"]
+    assert_allclose(read("mrtrix/fod.nii.gz")[..., 0].max(), before * own / 700, 1e-5)
+
+
 def test_only_the_same_job_is_done(command, tmp_path):
     write_scan(tmp_path / "old", mask=SLAB)
     options = ["--no_calibration", "--out_strat", "append", "--out_dir", "ebp"]
