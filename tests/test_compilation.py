@@ -26,7 +26,7 @@ odf.odf_batch(fascicles, np.zeros((3, 8)), out)
 assert not out.any()
 """
 # On Windows it would try an unwritable folder for ever.
-NO_TEMPFILE = "import tempfile, dipy_ebp; tempfile.TemporaryFile = None"
+NO_TEMPFILE = "import tempfile, dipy_ebp; tempfile.TemporaryFile = None" + SCRIPT
 
 
 @pytest.fixture
@@ -37,10 +37,10 @@ def install(tmp_path):
     return package
 
 
-def start(install, home, prelude="", **variables):
+def start(install, home, script=SCRIPT, **variables):
     env = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
     env.update(HOME=str(home), XDG_CACHE_HOME=str(home), **variables)
-    command = [sys.executable, "-c", prelude + SCRIPT, str(install)]
+    command = [sys.executable, "-c", script, str(install)]
     return subprocess.Popen(
         command, cwd=install.parent, env=env, stderr=subprocess.PIPE, text=True
     )
@@ -77,13 +77,16 @@ def test_an_unwritable_install(install, tmp_path):
 
 def test_two_cpus_that_share_a_cache_keep_their_own_code(install, tmp_path):
     generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
-    for process in start(install, tmp_path), start(install, tmp_path, **generic):
+    (install / "tiny.py").write_text("def successor(number): return number + 1")
+    script = "import dipy_ebp.tiny as t, dipy_ebp._solver.jit as j\n"
+    arguments = install, tmp_path, script + "assert j.EntryPoint(t.successor)(1) == 2"
+    for process in start(*arguments), start(*arguments, **generic):
         assert "compiling" in finish(process)
     # A file that one CPU's name alone can lead to cannot be taken for the other's.
     files = set(install.rglob("*.nb?"))
     for path in files:
         path.unlink()
-    assert "compiling" in run(install, tmp_path, **generic)
+    assert "compiling" in run(*arguments, **generic)
     assert len(files) == 2 and len(files & set(install.rglob("*.nb?"))) == 1
 
 
