@@ -83,6 +83,11 @@ class EBPFit(ReconstFit):
         """The shape of the data, less its last axis."""
         return self._mask.shape
 
+    @property
+    def spatial(self) -> bool:
+        """Whether the voxels were fitted with the help of their neighbours."""
+        return "like_neighbours" in self._results.voxels
+
     @cached_property
     def status(self) -> np.ndarray:
         """(...) 0 where the fit is sound, else a `Status`."""
@@ -127,6 +132,31 @@ class EBPFit(ReconstFit):
     def fan_dirs(self) -> Floats:
         """(..., 5, 3) The unit direction in which each fascicle spreads most."""
         return self._fascicles("fan_dirs")
+
+    @cached_property
+    def probabilities(self) -> Floats:
+        """(..., 5) The chance that a true fascicle lies within 20° of each one."""
+        return self._fascicles("probabilities")
+
+    @cached_property
+    def cone_angles(self) -> Floats:
+        """(..., 5) In degrees: if real, it is this near the truth 95% of the time."""
+        return self._fascicles("cone_angles")
+
+    @cached_property
+    def outliers(self) -> np.ndarray:
+        """(..., N) True at the samples that the fit set aside as faulty."""
+        self._require("voxels", "outliers")
+        return self._volume(self._results.outliers(len(self.model.gtab.bvals)))
+
+    @cached_property
+    def stopping_map(self) -> Floats:
+        """(...) From 0 to 1; stop tracking below about 0.25.
+
+        It is the fascicles' share of the signal that is not free water, times the
+        chance that there are any. So it is high in oedema, and zero in CSF.
+        """
+        return self._voxels("stopping_map")
 
     @cached_property
     def isotropic_fractions(self) -> Floats:
@@ -176,8 +206,9 @@ class EBPFit(ReconstFit):
     def odf(self, sphere: Sphere) -> Floats:
         """Return the fibre orientation distribution.
 
-        It has one lobe a fascicle, as wide as its dispersion, which integrates over the
-        sphere to its fraction. A voxel without fascicles has an ODF of zero.
+        It has one lobe a fascicle, which integrates over the sphere to its fraction and
+        is widened by its dispersion and its cone. A fascicle that is too doubtful to be
+        listed adds a low, wide lobe. Where there is neither, the ODF is zero.
 
         Parameters
         ----------

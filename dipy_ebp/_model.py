@@ -1,6 +1,8 @@
 """The model that users construct."""
 
 import warnings
+from contextlib import closing
+from functools import partial
 from typing import Literal, Self
 
 import numpy as np
@@ -9,17 +11,21 @@ from dipy.reconst.base import ReconstModel
 from numpy.typing import ArrayLike
 
 from dipy_ebp._calibration.learn import learn_prior
+from dipy_ebp._calibration.mismatch import FittedScan, warn_of_mismatch
 from dipy_ebp._core.acquisition import check_fittable, read_table
 from dipy_ebp._core.arrays import Floats
-from dipy_ebp._core.inputs import check_data, check_mask, per_voxel, read_voxels
+from dipy_ebp._core.inputs import check_data, check_mask, known_sigmas, read_voxels
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._fit import EBPFit
-from dipy_ebp._parallel.volume import fit_volume
+from dipy_ebp._parallel.volume import Runner, fit_volume, warn_of_faults
 from dipy_ebp._path import SolutionPath, describe_path
 from dipy_ebp._results.odf import check_sh_order
 from dipy_ebp._solver.interface import SignalModel, Solver
 from dipy_ebp._solver.published.solver import PublishedSolver
 from dipy_ebp._solver.refined.solver import RefinedSolver
+from dipy_ebp._spatial.lattice import check_voxel_size
+from dipy_ebp._spatial.proposals import Proposer
+from dipy_ebp._spatial.volume import N_PASSES, fit_with_neighbours
 
 
 class EBPModel(ReconstModel):
@@ -131,9 +137,10 @@ class EBPModel(ReconstModel):
     ) -> Self:
         """Return a model whose prior is learned from a scan.
 
-        The noise level, diffusivities and dispersion are learned from at most a
-        thousand of the clearly anisotropic voxels. If there are too few, it warns and
-        keeps the default prior.
+        The noise level, the diffusivities, the dispersion, and how common crossings
+        and drop-outs are, are learned from at most a thousand of the clearly
+        anisotropic voxels. If there are too few, it warns. Denoised scans need it, and
+        should be given as volumes, since their noise shows between neighbours.
 
         Parameters
         ----------
@@ -156,7 +163,7 @@ class EBPModel(ReconstModel):
         check_fittable(acquisition)
         data = check_data(data, len(acquisition.bvals))
         mask = check_mask(mask, data.shape)
-        sigmas = None if sigma is None else per_voxel(sigma, mask, "sigma")
+        sigmas = None if sigma is None else known_sigmas(sigma, mask)
         return cls(
             gtab,
             prior=learn_prior(acquisition, data, mask, sigmas, bool(noise_floor)),
@@ -190,11 +197,13 @@ class EBPModel(ReconstModel):
         *,
         mask: ArrayLike | None = None,
         sigma: float | ArrayLike | None = None,
+        spatial: bool = False,
+        voxel_size: ArrayLike | None = None,
         n_jobs: int | None = None,
         engine: Literal["serial", "joblib", "dask", "ray"] | None = None,
         verbose: bool = False,
     ) -> EBPFit:
-        """Fit each voxel on its own.
+        """Fit each voxel, on its own or with the help of its neighbours.
 
         A voxel that cannot be fitted gets zeros and a `Status`; one warning sums up.
 
@@ -205,8 +214,14 @@ class EBPModel(ReconstModel):
         mask : array_like, shape (...), optional
             Non-zero at the voxels to fit.
         sigma : float or array_like, shape (...), optional
-            The noise level, in place of the model's. Where a map is zero, it is
-            estimated.
+            The noise level, in place of the model's. Where a map is zero or NaN, it is
+            estimated. Where the residual is larger, fascicles are judged by that.
+        spatial : bool, optional
+            Whether neighbours in the mask propose fascicles to each voxel. It needs 4-D
+            data, and takes up to three times as long. Without it, a voxel's result
+            depends on the model and that voxel's signal alone.
+        voxel_size : array_like, shape (3,), optional
+            The sides of a voxel, for `spatial`. By default it is a cube.
         n_jobs : int, optional
             The number of workers. None or -1 is all permitted cores, -2 all but one.
         engine : {"serial", "joblib", "dask", "ray"}, optional
@@ -222,7 +237,17 @@ class EBPModel(ReconstModel):
         data = check_data(data, len(self._acquisition.bvals))
         mask = check_mask(mask, data.shape)
         sigmas = self._known_sigmas(sigma, mask)
-        results = fit_volume(self._solver, data, mask, sigmas, n_jobs, engine, verbose)
+        sides = check_voxel_size(voxel_size)
+        fit = partial(fit_volume, self._solver.fit, self._solver.samples_per_task)
+        if spatial:
+            fit = partial(fit_with_neighbours, *self._spatial_solvers(data, sides))
+        n_fits = int(np.count_nonzero(mask)) * (N_PASSES if spatial else 1)
+        with closing(Runner(engine, n_jobs, n_fits, verbose)) as runner:
+            results = fit(data, mask, sigmas, runner)
+        warn_of_faults(results.voxels["status"])
+        if self.prior is not None:
+            view = self._acquisition, self.prior, self._signal_model
+            warn_of_mismatch(FittedScan(*view, data, mask, sigmas, results))
         return EBPFit(self, mask, results)
 
     def solution_path(self, data: ArrayLike) -> SolutionPath:
@@ -252,11 +277,24 @@ class EBPModel(ReconstModel):
     def _signal_model(self) -> SignalModel:
         return self._solver.signal_model
 
+    def _spatial_solvers(
+        self, data: np.ndarray, voxel_size: Floats
+    ) -> tuple[RefinedSolver, Proposer]:
+        if self.prior is None or not isinstance(self._solver, RefinedSolver):
+            raise ValueError("The published algorithm cannot use spatial=True.")
+        if data.ndim != 4:
+            raise ValueError(
+                f"spatial=True needs 4-D data, (X, Y, Z, N), got shape {data.shape}. "
+                "Give the volume and a mask, with an axis of length 1 for one slice."
+            )
+        view = self._acquisition, self.prior, self._signal_model
+        return self._solver, Proposer(*view, voxel_size)
+
     def _known_sigmas(self, sigma: ArrayLike | None, mask: np.ndarray) -> Floats | None:
         if sigma is not None:
             self._solver.check_takes_sigma()
         sigma = self.sigma if sigma is None else sigma
-        return None if sigma is None else per_voxel(sigma, mask, "sigma")
+        return None if sigma is None else known_sigmas(sigma, mask)
 
     def _options(self) -> dict[str, object]:
         names = "prior", "sigma", "noise_floor", "sh_order_max", "algorithm"

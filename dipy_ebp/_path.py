@@ -49,6 +49,9 @@ def describe_path(path: Path, fits: EBPFit, signal: Floats) -> SolutionPath:
     errors = fits.predict() - signal
     train, validation = np.isfinite(signal) & ~fits.model.gtab.b0s_mask, None
 
+    if hasattr(fits, "outliers"):
+        train &= ~fits.outliers[path.selected]
+
     def rmse(samples: np.ndarray) -> Floats:
         return np.sqrt(np.mean(errors[:, samples] ** 2, axis=1))
 

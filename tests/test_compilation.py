@@ -22,7 +22,7 @@ assert odf.__file__.startswith(sys.argv[1]) and "cvxpy" not in sys.modules
 out = np.ones((1, 8))
 none, rows = np.zeros(1, int), np.zeros((0, 3))
 fascicles = odf.Bundles(none, none, *3 * [np.zeros(0)], *3 * [rows])
-odf.odf_batch(fascicles, np.zeros((3, 8)), out)
+odf.odf_batch(fascicles, np.zeros(0), np.zeros((1, 4)), np.zeros((3, 8)), out)
 assert not out.any()
 """
 # On Windows it would try an unwritable folder for ever.

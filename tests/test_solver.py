@@ -51,7 +51,7 @@ def evaluate(values):
     work = at.new_workspace(N, 1)
     work.best.values[:] = values
     _evaluate(SCHEME, work.best, AXIS, values[-2:], work.signals, work.jacobian)
-    return work.signals[at.CLEAN, :N], work.jacobian[:, :N], work.best.frames[0]
+    return work.signals[at.CLEAN, :N], work.jacobian[:, :N], work.best.frames[0, :3]
 
 
 def elementwise(x, sigma=1.0):

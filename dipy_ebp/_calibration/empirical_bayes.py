@@ -1,19 +1,27 @@
-"""One step of fitting the prior to the posteriors of many voxels."""
+"""One step of fitting the prior to the posteriors of many voxels.
+
+A scan's voxels share their misfit, so a thousand of them are not a thousand independent
+witnesses. Every quantity is therefore drawn back to its start by a fixed share of the
+sample, however large that is. What single voxels hardly determine then hardly moves.
+"""
 
 import dataclasses
 
 import numpy as np
 
-from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._core.prior import Prior
-from dipy_ebp._core.tables import Tables
 from dipy_ebp._solver import layout as at
+from dipy_ebp._solver.refined.batch import Batch
 from dipy_ebp._solver.refined.prior import TAIL_DOF
 from dipy_ebp._solver.refined.prior_table import diffusivity_unit, prior_table
 
-_ANCHOR = 0.05  # pull of a centre back to its start, as a share of the sample
-_LEAST_WIDTH = 0.3  # of the start's; the sample is purer than the scan
-_WIDTH_INERTIA = 5  # in voxels
+_CENTRE_PULL, _WIDTH_PULL, _COUNT_PULL = 0.08, 0.01, 1.0  # shares of the sample
+
+# A bundle that is wider than this, in degrees, has the signal of a crossing. Left free,
+# the prior would widen to take crossings in, and then take more of them in.
+_MOST_DISPERSION, _MOST_FANNING = (15.0, 3.0), 2.5
+_MOST_AXIAL = 0.8  # of free water's diffusivity; no tissue is known to exceed it
 
 # Each learned parameter's place in the solver's vector, for the first kernel.
 _EXCESS, _RADIAL, _SPREAD, _FAN = (
@@ -21,15 +29,17 @@ _EXCESS, _RADIAL, _SPREAD, _FAN = (
 )
 
 
-def improved_prior(
-    prior: Prior, start: Prior, results: Tables, values: Floats, precisions: Floats
-) -> Prior:
-    """Take one step towards the greatest marginal likelihood, by MacKay's updates."""
-    index = np.arange(values.shape[1])
-    sizes = at.N_SHARED + at.PER_KERNEL * results.counts("kernels")[:, None]
-    present = (index < sizes) & (sizes > at.N_SHARED)
-    precisions[:, index, index] = precisions[:, index, index] * (1 + 1e-9) + ~present
-    variances = np.linalg.inv(precisions)[:, index, index]
+def improved_prior(prior: Prior, start: Prior, counts: Integers, batch: Batch) -> Prior:
+    """Take one step towards the greatest marginal likelihood, by MacKay's updates.
+
+    `batch` has been fitted under `prior`, with `counts` kernels in each voxel.
+    """
+    size = at.n_parameters(counts.max())
+    values, index = batch.posteriors[:, -1, :size], np.arange(size)
+    variances = _variances(batch.posteriors, counts, size)
+    present = (index < at.N_SHARED + at.PER_KERNEL * counts[:, None]) & (counts > 0)[
+        :, None
+    ]
     table, start_table = prior_table(prior, 1), prior_table(start, 1)
 
     def learn(column: int) -> Floats:
@@ -38,28 +48,53 @@ def improved_prior(
             like = (index >= column) & ((index - column) % at.PER_KERNEL == 0)
         if column == _FAN:
             like |= np.roll(like, at.FAN_CROSS - at.FAN_PLUS)
-        centre, precision, _, most = table[:, column]
+        centre, precision, most = table[[at.MEAN, at.PRECISION, at.UPPER], column]
         offsets = values[present & like] - centre
         weights = 1 / (1 + offsets**2 * precision / TAIL_DOF)
         # 1 for a value that the data fixed, 0 for one that the prior did.
         known = np.clip(1 - weights * variances[present & like] * precision, 0, 1)
 
-        pull = _ANCHOR * len(offsets)
+        pull = _CENTRE_PULL * len(offsets)
         slope = weights @ offsets + pull * (start_table[at.MEAN, column] - centre)
         step = slope / (weights @ known + 2 * pull + 1)
-        scatter = weights @ offsets**2 + _WIDTH_INERTIA / precision
-        width = np.sqrt(scatter / (known.sum() + _WIDTH_INERTIA))
-        least = _LEAST_WIDTH * start_table[at.PRECISION, column] ** -0.5
-        return np.array([np.clip(centre + step, centre / 3, most), max(width, least)])
+        apparent = np.sqrt((weights @ offsets**2 + 1 / precision) / (known.sum() + 1))
+        usual = start_table[at.PRECISION, column] ** -0.5
+        trust = known.sum() / (known.sum() + _WIDTH_PULL * len(offsets) + 1)
+        width = usual * (apparent / usual) ** trust
+        return np.array([np.clip(centre + step, centre / 3, most), width])
 
-    unit = diffusivity_unit(prior)
+    unit, most_axial = diffusivity_unit(prior), _MOST_AXIAL * prior.free_diffusivity
+    excess, radial = unit * learn(_EXCESS), unit * learn(_RADIAL)
+    radial[0] = min(radial[0], 0.9 * most_axial)
+    excess[0] = min(excess[0], most_axial - radial[0])
     spread, spread_width = learn(_SPREAD)
+    dispersion = np.degrees([np.arcsin(spread), spread_width])
     return dataclasses.replace(
         prior,
-        excess_diffusivity=tuple(unit * learn(_EXCESS)),
-        radial_diffusivity=tuple(unit * learn(_RADIAL)),
-        dispersion=tuple(np.degrees([np.arcsin(spread), spread_width])),
-        fanning=np.degrees(learn(_FAN)[1]),
+        excess_diffusivity=tuple(excess),
+        radial_diffusivity=tuple(radial),
+        dispersion=tuple(np.minimum(dispersion, _MOST_DISPERSION)),
+        fanning=min(np.degrees(learn(_FAN)[1]), _MOST_FANNING),
         restriction=tuple(learn(at.RESTRICTION)),
         stationary_fraction=tuple(np.minimum(learn(at.STATIONARY), 1)),
+        fascicle_counts=_fascicle_counts(start, batch.chances),
+        outlier_rate=max(float(batch.outliers.mean()), start.outlier_rate),
     )
+
+
+def _variances(posteriors: Floats, counts: Integers, size: int) -> Floats:
+    """Return the posterior variance of each parameter that a voxel has."""
+    variances = np.zeros((len(counts), size))
+    for count in np.unique(counts[counts > 0]):
+        own = at.n_parameters(count)
+        precisions = posteriors[counts == count, :own, :own] * (1 + 1e-9 * np.eye(own))
+        variances[counts == count, :own] = np.linalg.inv(precisions).diagonal(0, 1, 2)
+    return variances
+
+
+def _fascicle_counts(start: Prior, chances: Floats) -> tuple[float, ...]:
+    """Return how common each count is. A sample of bundles says nothing of none."""
+    none, *usual = start.fascicle_counts
+    seen = np.r_[chances[:, 1:3].sum(axis=0), chances[:, 3:].sum()]
+    shares = seen * sum(usual) / max(seen.sum(), 1) + _COUNT_PULL * np.array(usual)
+    return (none, *(shares * sum(usual) / shares.sum()))

@@ -6,7 +6,7 @@ from scipy.stats import f as f_distribution
 
 from dipy_ebp._core.acquisition import Acquisition, quadratics
 from dipy_ebp._core.arrays import Floats, Integers
-from dipy_ebp._core.inputs import read_voxels
+from dipy_ebp._core.inputs import read_voxels, shuffled
 
 _MAX_CANDIDATES = 40_000
 _MAX_SAMPLE = 1000
@@ -19,14 +19,7 @@ _LEAST_SHARE = 0.2
 _REFERENCE_RANK, _REFERENCE_QUANTILE = 100, 0.05
 
 
-def _subset(count: int, most: int) -> Integers:
-    # Not a stride, which could fall in step with the image's rows.
-    return np.sort(
-        np.random.default_rng(0).choice(count, min(count, most), replace=False)
-    )
-
-
-def _bases(acquisition: Acquisition) -> tuple[Floats, Floats]:
+def signal_bases(acquisition: Acquisition) -> tuple[Floats, Floats]:
     """Return orthonormal bases of isotropic and of tensor-like weighted signals."""
     weighted = ~acquisition.is_b0
     isotropic = orth(acquisition.isotropic_basis()[weighted], 1e-6)
@@ -64,8 +57,8 @@ def anisotropic_voxels(
     Anisotropy is measured in signal units, not as FA, so background, CSF and grey
     matter rank low, and a phantom's faint fibres still rank highest in their scan.
     """
-    candidates = _subset(len(positions), _MAX_CANDIDATES)
-    bases, anisotropy = _bases(acquisition), np.zeros(len(candidates))
+    candidates = shuffled(data, positions)[:_MAX_CANDIDATES]
+    bases, anisotropy = signal_bases(acquisition), np.zeros(len(candidates))
     for start in range(0, len(candidates), _BATCH):
         batch = slice(start, start + _BATCH)
         voxels = read_voxels(data, positions[candidates[batch]])
@@ -75,5 +68,4 @@ def anisotropic_voxels(
     if len(ranking) <= 3 * _FALSE_ALARM * len(candidates):
         return candidates[:0]
     reference = ranking[min(_REFERENCE_RANK, int(_REFERENCE_QUANTILE * len(ranking)))]
-    clear = candidates[anisotropy > _LEAST_SHARE * reference]
-    return clear[_subset(len(clear), _MAX_SAMPLE)]
+    return candidates[anisotropy > _LEAST_SHARE * reference][:_MAX_SAMPLE]

@@ -66,6 +66,12 @@ def per_voxel(
     return inside
 
 
+def known_sigmas(sigma: ArrayLike, mask: np.ndarray, name: str = "sigma") -> Floats:
+    """Return a noise level at each voxel of the mask; zero where a map is NaN."""
+    array = _real_array(sigma, name)
+    return per_voxel(np.where(np.isnan(array) & (array.ndim > 0), 0, array), mask, name)
+
+
 def read_voxels(data: np.ndarray, positions: Integers) -> Floats:
     """Copy the voxels at C-order positions into rows of native doubles."""
     if data.ndim > 1:
@@ -73,3 +79,17 @@ def read_voxels(data: np.ndarray, positions: Integers) -> Floats:
     else:
         rows = data[None][positions]
     return np.ascontiguousarray(rows, dtype=np.float64)
+
+
+def shuffled(data: np.ndarray, positions: Integers) -> Integers:
+    """Return an order of the voxels at `positions` that is as good as random.
+
+    It is a hash of their signals, so it does not depend on how the image is stored.
+    """
+    index = np.unravel_index(positions, data.shape[:-1] or (1,))
+    keys = np.zeros(len(positions), dtype=np.uint64)
+    for volume in np.linspace(0, data.shape[-1] - 1, 6).astype(int):
+        keys ^= np.atleast_2d(data)[(*index, volume)].astype(np.float64).view(np.uint64)
+        keys ^= keys >> np.uint64(32)
+        keys *= np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio
+    return np.argsort(keys, kind="stable")

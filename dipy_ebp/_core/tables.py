@@ -1,6 +1,6 @@
 """The results of a list of voxels, as named arrays.
 
-Nothing here knows what the arrays mean, so a new output needs no change in this file.
+All arrays are treated alike, so a new output needs no change in this file.
 """
 
 import dataclasses
@@ -42,6 +42,10 @@ class Tables:
     def starts(self) -> dict[Ragged, Integers]:
         """Each voxel's first row in each table."""
         return {name: _starts(self.counts(name)) for name in RAGGED}
+
+    def outliers(self, n_measurements: int) -> np.ndarray:
+        """Return which samples of each voxel were set aside. They are kept as bits."""
+        return np.unpackbits(self.voxels["outliers"], 1, n_measurements).view(bool)
 
     def select(self, voxels: Integers) -> "Tables":
         """Return some voxels' results, sharing no memory with the rest."""

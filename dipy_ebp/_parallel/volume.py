@@ -9,56 +9,74 @@ from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.inputs import read_voxels
 from dipy_ebp._core.status import Status
 from dipy_ebp._core.tables import Tables, concatenate
-from dipy_ebp._parallel.engines import find_engine
+from dipy_ebp._parallel.engines import Fitter, Tasks, find_engine
 from dipy_ebp._parallel.progress import progress_bar
 from dipy_ebp._parallel.threads import count_workers
-from dipy_ebp._solver.interface import Solver
 
 _PROCESS_TASK_FACTOR = 8  # tasks for other processes are larger, to pay for the trip
 
 
+class Runner:
+    """Runs the passes of one fit on an engine, under one progress bar."""
+
+    def __init__(
+        self, engine: str | None, n_jobs: int | None, n_fits: int, verbose: bool
+    ) -> None:
+        self._run, self._n_workers = find_engine(engine), count_workers(n_jobs)
+        self.in_process = engine in (None, "serial")
+        # DIPY fits voxel by voxel, and even a hidden bar takes a voxel's time to make.
+        self._progress = progress_bar(n_fits, verbose) if verbose else None
+
+    def gather(self, fit: Fitter, tasks: Tasks) -> Tables:
+        """Return the joined results of one or more tasks."""
+        parts = []
+        with closing(self._run(fit, tasks, self._n_workers)) as stream:
+            for part in stream:
+                parts.append(part)
+                self.count(len(part))
+        return concatenate(parts)
+
+    def count(self, n_fits: int) -> None:
+        """Move the progress bar on."""
+        if self._progress is not None:
+            self._progress.update(n_fits)
+
+    def close(self) -> None:
+        """End the progress bar."""
+        if self._progress is not None:
+            self._progress.close()
+
+
 def fit_volume(
-    solver: Solver,
+    fit: Fitter,
+    samples_per_task: int,
     data: np.ndarray,
     mask: np.ndarray,
     sigmas: Floats | None,
-    n_jobs: int | None,
-    engine: str | None,
-    verbose: bool,
+    runner: Runner,
 ) -> Tables:
-    """Return the results of the mask's voxels, in C order."""
-    run, n_workers = find_engine(engine), count_workers(n_jobs)
+    """Return the results of the mask's voxels, each fitted alone, in C order."""
     positions = np.flatnonzero(mask)
     # Tasks are short, because Ctrl-C takes effect between them.
-    size = max(solver.samples_per_task // data.shape[-1], 1)
-    in_process = engine in (None, "serial")
-    size *= 1 if in_process else _PROCESS_TASK_FACTOR
+    size = max(samples_per_task // data.shape[-1], 1)
+    size *= 1 if runner.in_process else _PROCESS_TASK_FACTOR
 
     def task(start: int, stop: int) -> tuple[Floats, Floats | None]:
         known = None if sigmas is None else sigmas[start:stop]
         return read_voxels(data, positions[start:stop]), known
 
-    if len(positions) <= size and in_process and not verbose:
-        results = solver.fit(*task(0, size))
-    else:
-        # An empty task compiles here: interruptibly, and once for all local workers.
-        parts = [solver.fit(*task(0, 0))]
-        tasks = (task(start, start + size) for start in range(0, len(positions), size))
-        with (
-            progress_bar(len(positions), verbose) as progress,
-            closing(run(solver.fit, tasks, n_workers)) as stream,
-        ):
-            for part in stream:
-                parts.append(part)
-                progress.update(len(part))
-        results = concatenate(parts)
-    _warn_of_faults(results.voxels["status"])
-    return results
+    if len(positions) <= size * runner.in_process:
+        runner.count(len(positions))
+        return fit(*task(0, size))
+    fit(*task(0, 0))  # compiles here: interruptibly, and once for all local workers
+    tasks = (task(start, start + size) for start in range(0, len(positions), size))
+    return runner.gather(fit, tasks)
 
 
-def _warn_of_faults(status: np.ndarray) -> None:
+def warn_of_faults(status: np.ndarray) -> None:
+    """Sum up the voxels that are flagged, for the caller of `EBPModel.fit`."""
     if not len(status):
-        warnings.warn("The mask is empty: no voxel was fitted.", stacklevel=4)
+        warnings.warn("The mask is empty: no voxel was fitted.", stacklevel=3)
     elif status.any():
         codes, counts = np.unique(status[status != 0], return_counts=True)
         faults = ", ".join(
@@ -68,5 +86,5 @@ def _warn_of_faults(status: np.ndarray) -> None:
         warnings.warn(
             f"{counts.sum()} of {len(status)} voxels are flagged in fit.status: "
             f"{faults}.",
-            stacklevel=4,
+            stacklevel=3,
         )

@@ -11,7 +11,7 @@ from dipy.reconst.shm import sph_harm_lookup
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.tables import Tables
 from dipy_ebp._solver.bundles import bundles_of
-from dipy_ebp._solver.odf import odf_batch
+from dipy_ebp._solver.odf import USUAL_CONE, odf_batch
 from dipy_ebp._solver.simd import padded
 
 _BATCH = 2048
@@ -22,11 +22,18 @@ _MAX_SH_ORDER = 32
 def _batches(results: Tables, vertices: Floats) -> Iterator[tuple[slice, Floats]]:
     columns = np.zeros((3, padded(len(vertices))))
     columns[:, : len(vertices)] = vertices.T
+    # A fit from the published algorithm or an early release has no uncertainty.
+    cones = results.fascicles.get("cone_angles")
+    if cones is None:
+        cones = np.full(len(results.fascicles["fractions"]), USUAL_CONE)
+    doubtful = np.zeros((len(results), 4))
+    doubtful[:, :3] = results.voxels.get("doubtful_dir", 0)
+    doubtful[:, 3] = results.voxels.get("doubtful_weight", 0)
     for start in range(0, len(results), _BATCH):
         batch = slice(start, start + _BATCH)
         fascicles = bundles_of(results, "fascicles", batch)
         out = np.empty((len(fascicles.counts), columns.shape[1]))
-        odf_batch(fascicles, columns, out)
+        odf_batch(fascicles, cones, doubtful[batch], columns, out)
         yield batch, out[:, : len(vertices)]
 
 

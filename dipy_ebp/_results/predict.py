@@ -40,3 +40,13 @@ def predict_signal(
             out[:, acquisition.is_b0] = 1
         signal[positions[batch]] = out * s0[batch, None]
     return signal.reshape(*mask.shape, n_measurements)
+
+
+def residuals(
+    model: SignalModel, acquisition: Acquisition, results: Tables, data: Floats
+) -> Floats:
+    """Return the rows of `data` less their fit; NaN where a sample was set aside."""
+    everywhere, s0 = np.ones(len(data), dtype=bool), results.voxels["S0"]
+    errors = data - predict_signal(model, acquisition, results, everywhere, s0)
+    errors[results.outliers(data.shape[1])] = np.nan
+    return errors

@@ -41,6 +41,8 @@ _REQUIRED: dict[str, dict[str, Any]] = {
     "kernels": _BUNDLE,
     "fascicles": _BUNDLE,
 }
+# The same for the optional arrays that compiled code reads.
+_OPTIONAL = {"cone_angles": (), "doubtful_weight": (), "doubtful_dir": (3,)}
 _INTEGERS = {"status": np.uint8, "n_kernels": np.int64, "n_fascicles": np.int64}
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -170,10 +172,10 @@ def _check(results: Tables, n_voxels: int) -> None:
             raise ValueError(f"voxels.{name} is out of range")
     lengths = [n_voxels, *(results.counts(table).sum() for table in RAGGED)]
     for table, length in zip(TABLES, lengths, strict=True):
-        columns, required = getattr(results, table), _REQUIRED[table]
-        for name in {**required, **columns}:
+        columns, known = getattr(results, table), _REQUIRED[table] | _OPTIONAL
+        for name in {**_REQUIRED[table], **columns}:
             values = columns[name]
-            if values.shape != (length, *required.get(name, values.shape[1:])):
+            if values.shape != (length, *known.get(name, values.shape[1:])):
                 raise ValueError(f"{table}.{name} has the wrong shape")
             if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
                 raise ValueError(f"{table}.{name} holds values that are not finite")
@@ -183,7 +185,7 @@ def _native(results: Tables) -> Tables:
     """Give the arrays that compiled code reads the types that it was compiled for."""
     for table in TABLES:
         columns = getattr(results, table)
-        for name in _REQUIRED[table]:
+        for name in columns.keys() & {*_REQUIRED[table], *_OPTIONAL}:
             dtype = _INTEGERS.get(name, np.float64)
             columns[name] = np.ascontiguousarray(columns[name], dtype=dtype)
     return results

@@ -14,7 +14,7 @@ def copy_kernel(source: Solution, i: int, target: Solution, j: int) -> None:
     """Copy kernel `i` of one mixture over kernel `j` of another, or of the same."""
     for p in range(at.PER_KERNEL):
         target.values[first_parameter(j) + p] = source.values[first_parameter(i) + p]
-    for axis in range(3):
+    for axis in range(at.N_FRAME_ROWS):
         for d in range(3):
             target.frames[j, axis, d] = source.frames[i, axis, d]
 

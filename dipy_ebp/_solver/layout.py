@@ -24,8 +24,14 @@ PER_KERNEL = 8
 # Rows of Measurements.scheme. The isotropic kernels follow the b-value.
 G_X, G_Y, G_Z, B_VALUE, FIRST_ISOTROPIC = range(5)
 
-# Rows of the table of priors, which has one column a parameter.
-MEAN, PRECISION, LOWER, UPPER = range(4)
+# Rows of the table of priors, which has one column a parameter. Weights and tilts have
+# a flat prior, and so no PRECISION. WHOLE_PRECISION gives them that of the Gaussian
+# with the same height, for the evidence.
+MEAN, PRECISION, LOWER, UPPER, WHOLE_PRECISION = range(5)
+
+# After a kernel's axis and its two tangents, the axis that neighbours propose for it,
+# over the standard deviation of each tilt from that axis; zero if there is none.
+ANCHOR, N_FRAME_ROWS = 3, 4
 
 # Rows of Workspace.signals. USED is 1 for a measurement that takes part, else 0.
 # RESIDUAL is zero where USED is; ERROR is not, so that it can score held-out samples.
@@ -35,8 +41,9 @@ MEASURED, USED, CLEAN, RESIDUAL, ERROR, KEPT, SLOPE, TARGET = range(8)
 # Entries of Workspace.noise. SIGMA is the present estimate. The belief held before the
 # fit is BELIEVED_SIGMA, worth BELIEF_DOF measurements. The mean variance of a sample
 # is VARIANCE_SHARE * SIGMA**2; that of the samples that matter is INFLATION times it.
+# Evidence is never judged by less than LEAST_SIGMA.
 SIGMA, MOST_SIGMA, BELIEVED_SIGMA, BELIEF_DOF = range(4)
-N_USED, VARIANCE_SHARE, INFLATION = range(4, 7)
+N_USED, VARIANCE_SHARE, LEAST_SIGMA, INFLATION = range(4, 8)
 
 
 class Measurements(NamedTuple):
@@ -51,7 +58,7 @@ class Solution(NamedTuple):
     """A mixture that is being fitted."""
 
     values: Floats  # the parameter vector
-    frames: Floats  # (kernels, 3, 3): the axis, then two tangents u and v
+    frames: Floats  # (kernels, 4, 3): the axis, two tangents u and v, and the anchor
 
 
 class Workspace(NamedTuple):
@@ -69,7 +76,6 @@ class Workspace(NamedTuple):
     best: Solution
     candidate: Solution
     trial: Solution
-    isotropic: Solution
 
 
 def n_parameters(n_kernels: int) -> int:
@@ -82,7 +88,7 @@ def new_workspace(n_measurements: int, max_kernels: int) -> Workspace:
     size = n_parameters(max_kernels)
 
     def solution() -> Solution:
-        return Solution(np.zeros(size), np.zeros((max_kernels, 3, 3)))
+        return Solution(np.zeros(size), np.zeros((max_kernels, N_FRAME_ROWS, 3)))
 
     return Workspace(
         signals=aligned_zeros(TARGET + 1, n_measurements),
@@ -97,7 +103,6 @@ def new_workspace(n_measurements: int, max_kernels: int) -> Workspace:
         best=solution(),
         candidate=solution(),
         trial=solution(),
-        isotropic=solution(),
     )
 
 

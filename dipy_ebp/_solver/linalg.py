@@ -118,3 +118,22 @@ def screen(atoms: Floats, signals: Floats, row: int) -> tuple[int, float]:
         if correlation > highest:
             best, highest = j, correlation
     return best, highest
+
+
+@compiled
+def inverse_block(work: Workspace, size: int, first: int) -> tuple[float, float, float]:
+    """Return entries (0, 0), (0, 1) and (1, 1), from `first`, of a matrix's inverse.
+
+    The matrix is the one that `solve` last factorised.
+    """
+    factor, left, right = work.factor, work.step, work.ridge
+    for p in range(first, size):
+        left[p], right[p] = p == first, p == first + 1
+    aa = ab = bb = 0.0
+    for p in range(first, size):
+        a, b = left[p] / factor[p, p], right[p] / factor[p, p]
+        aa, ab, bb = aa + a * left[p], ab + a * right[p], bb + b * right[p]
+        for q in range(p + 1, size):
+            left[q] -= a * factor[p, q]
+            right[q] -= b * factor[p, q]
+    return aa, ab, bb

@@ -51,7 +51,7 @@ def update_residual(signals: Floats, noise: Floats, n_b0: int, rician: bool) -> 
         b0_sum += signals[at.USED, i] * (signals[at.MEASURED, i] - signals[at.CLEAN, i])
         b0_count += signals[at.USED, i]
     for i in range(n_b0):
-        signals[at.RESIDUAL, i] = signals[at.USED, i] * b0_sum / b0_count
+        signals[at.RESIDUAL, i] = signals[at.USED, i] * b0_sum / max(b0_count, 1.0)
     noise[at.VARIANCE_SHARE] = total(shares) / (noise[at.N_USED] + max(b0_count - 1, 0))
     # Samples near the floor vary less than the rest, and say less about the kernels.
     # Judged by the mean variance, every gain would look larger than it is.
@@ -71,26 +71,31 @@ def _degrees_of_freedom(noise: Floats, count: int) -> float:
 
 
 @compiled
+def _pooled_squares(squares: float, noise: Floats) -> float:
+    believed = noise[at.BELIEF_DOF] * noise[at.BELIEVED_SIGMA] ** 2
+    return squares + believed * noise[at.VARIANCE_SHARE]
+
+
+@compiled
 def residual_variance(squares: float, noise: Floats, count: int) -> float:
     """Estimate one residual's variance, from the fit and the belief held before it."""
-    believed = noise[at.BELIEF_DOF] * noise[at.BELIEVED_SIGMA] ** 2
-    return (squares + believed * noise[at.VARIANCE_SHARE]) / _degrees_of_freedom(
-        noise, count
+    least = noise[at.LEAST_SIGMA] ** 2 * noise[at.VARIANCE_SHARE]
+    return max(
+        _pooled_squares(squares, noise) / _degrees_of_freedom(noise, count), least
     )
+
+
+@compiled
+def misfit_cost(squares: float, noise: Floats, count: int) -> float:
+    """Return minus twice the log likelihood, at the noise level that suits it best."""
+    variance = residual_variance(squares, noise, count)
+    level = (noise[at.N_USED] + noise[at.BELIEF_DOF]) * math.log(variance)
+    return _pooled_squares(squares, noise) / variance + level
 
 
 @compiled
 def chi2_gain(before: float, after: float, noise: Floats, count: int) -> float:
     """Return what a fall in the sum of squares is worth, with sigma integrated out."""
     dof = _degrees_of_freedom(noise, count)
-    return (
-        dof
-        / noise[at.INFLATION]
-        * math.log1p((before - after) / (dof * residual_variance(after, noise, count)))
-    )
-
-
-@compiled
-def telling_variance(noise: Floats) -> float:
-    """Return the variance of the samples that say most about the kernels."""
-    return noise[at.SIGMA] ** 2 * noise[at.VARIANCE_SHARE] * noise[at.INFLATION]
+    fall = (before - after) / (dof * residual_variance(after, noise, count))
+    return dof * math.log1p(fall) / noise[at.INFLATION]

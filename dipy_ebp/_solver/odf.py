@@ -16,13 +16,24 @@ _LEAST_WIDTH = math.sin(math.radians(5))
 _LEAST_SEPARATION = 3.3
 
 
+CONE_IN_DEVIATIONS = math.sqrt(-2 * math.log(0.05))  # for a round Gaussian
+
+# For a fit that has no cones: the one that blurs every lobe by the least width.
+USUAL_CONE = math.degrees(_LEAST_WIDTH * CONE_IN_DEVIATIONS)
+
+# A fascicle that is as likely as not to be 20 degrees out is about this uncertain.
+_DOUBTFUL_WIDTH = math.sin(math.radians(20))
+
+_Vector = tuple[float, float, float]
+
+
 @compiled
-def _vector(vectors: Floats, row: int) -> tuple[float, float, float]:
+def _vector(vectors: Floats, row: int) -> _Vector:
     return vectors[row, 0], vectors[row, 1], vectors[row, 2]
 
 
 @compiled
-def _widths(fascicles: Bundles, v: int, j: int) -> tuple[float, float]:
+def _widths(fascicles: Bundles, v: int, j: int, cone: float) -> tuple[float, float]:
     """Return a lobe's two widths, held in so that it hides no neighbour's peak."""
     room, (x, y, z) = math.inf, _vector(fascicles.dirs, j)
     for k in range(fascicles.starts[v], fascicles.starts[v] + fascicles.counts[v]):
@@ -30,28 +41,49 @@ def _widths(fascicles: Bundles, v: int, j: int) -> tuple[float, float]:
             other = _vector(fascicles.dirs, k)
             cosine = x * other[0] + y * other[1] + z * other[2]
             room = min(room, math.acos(min(abs(cosine), 1.0)) / _LEAST_SEPARATION)
-    wide = math.hypot(fascicles.spreads[j, 0], _LEAST_WIDTH)
-    narrow = math.hypot(fascicles.spreads[j, 1], _LEAST_WIDTH)
+    blur = math.radians(cone) / CONE_IN_DEVIATIONS
+    wide = max(math.hypot(fascicles.spreads[j, 0], blur), _LEAST_WIDTH)
+    narrow = max(math.hypot(fascicles.spreads[j, 1], blur), _LEAST_WIDTH)
     return min(wide, room), min(narrow, room)
 
 
+@compiled
+def _add_lobe(
+    vertices: Floats,
+    mass: float,
+    axes: tuple[_Vector, _Vector],
+    widths: tuple[float, float],
+    out: Floats,
+    v: int,
+) -> None:
+    """Add a Gaussian on the disc of sines about an axis, lifted to the sphere."""
+    wide, narrow = widths
+    height = mass / (4.0 * math.pi * wide * narrow)
+    by_wide, by_narrow = 0.5 / (wide * wide), 0.5 / (narrow * narrow)
+    for i in range(0, out.shape[1], WIDTH):
+        c, u = project(vertices, i, axes[0]), project(vertices, i, axes[1])
+        exponent = by_wide * u * u + by_narrow * (1.0 - c * c - u * u)
+        lobe = height * sqrt(c * c) * exp_negative(exponent)
+        store(out, v, i, load(out, v, i) + lobe)
+
+
 @EntryPoint
-def odf_batch(fascicles: Bundles, vertices: Floats, out: Floats) -> None:
+def odf_batch(
+    fascicles: Bundles, cones: Floats, doubtful: Floats, vertices: Floats, out: Floats
+) -> None:
     """Write each voxel's ODF at the (3, padded) `vertices` to a row of `out`.
 
-    A lobe is a Gaussian on the disc of sines about its axis, lifted to the sphere. It
-    integrates to the fascicle's fraction.
+    A fascicle's lobe integrates to its fraction. A row of `doubtful` is the axis and
+    the mass of one more.
     """
     for v in range(len(out)):
         for i in range(0, out.shape[1], WIDTH):
             store(out, v, i, splat(0.0))
         for j in range(fascicles.starts[v], fascicles.starts[v] + fascicles.counts[v]):
-            wide, narrow = _widths(fascicles, v, j)
-            height = fascicles.fractions[j] / (4.0 * math.pi * wide * narrow)
-            by_wide, by_narrow = 0.5 / (wide * wide), 0.5 / (narrow * narrow)
-            axis, fan_axis = _vector(fascicles.dirs, j), _vector(fascicles.fan_dirs, j)
-            for i in range(0, out.shape[1], WIDTH):
-                c, u = project(vertices, i, axis), project(vertices, i, fan_axis)
-                exponent = by_wide * u * u + by_narrow * (1.0 - c * c - u * u)
-                lobe = height * sqrt(c * c) * exp_negative(exponent)
-                store(out, v, i, load(out, v, i) + lobe)
+            axes = _vector(fascicles.dirs, j), _vector(fascicles.fan_dirs, j)
+            widths = _widths(fascicles, v, j, cones[j])
+            _add_lobe(vertices, fascicles.fractions[j], axes, widths, out, v)
+        if doubtful[v, 3] > 0.0:
+            axes = _vector(doubtful, v), (0.0, 0.0, 0.0)
+            widths = _DOUBTFUL_WIDTH, _DOUBTFUL_WIDTH
+            _add_lobe(vertices, doubtful[v, 3], axes, widths, out, v)

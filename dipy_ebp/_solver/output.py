@@ -9,8 +9,10 @@ from dipy_ebp._core.tables import Columns, Tables
 from dipy_ebp._solver.layout import N_ISOTROPIC
 
 # Columns of Output.voxels. The isotropic fractions come first.
+# The doubtful fascicle is the largest that is not shown; its axis takes three.
 RESTRICTION, S0, NOISE, RMSE = range(N_ISOTROPIC, N_ISOTROPIC + 4)
-N_VOXEL_COLUMNS = RMSE + 1
+STOPPING, DOUBTFUL_WEIGHT, DOUBTFUL_AXIS = range(RMSE + 1, RMSE + 4)
+N_VOXEL_COLUMNS = DOUBTFUL_AXIS + 3
 
 # Rows of Output.ledger.
 STATUS, N_KERNELS, N_FASCICLES = range(3)
@@ -20,7 +22,8 @@ STATUS, N_KERNELS, N_FASCICLES = range(3)
 # across FAN_AXIS.
 FRACTION, AXIAL_D, RADIAL_D, WIDE, NARROW, AXIS = range(6)
 FAN_AXIS = AXIS + 3
-N_BUNDLE_COLUMNS = FAN_AXIS + 3
+PROBABILITY, CONE = FAN_AXIS + 3, FAN_AXIS + 4
+N_BUNDLE_COLUMNS = CONE + 1
 
 Names = dict[str, int | slice]
 
@@ -38,6 +41,19 @@ BUNDLE_NAMES: Names = {
     "spreads": slice(WIDE, NARROW + 1),
     "dirs": slice(AXIS, AXIS + 3),
     "fan_dirs": slice(FAN_AXIS, FAN_AXIS + 3),
+}
+
+# An algorithm that weighs evidence fills these too.
+ASSESSED_VOXEL_NAMES: Names = {
+    **VOXEL_NAMES,
+    "stopping_map": STOPPING,
+    "doubtful_weight": DOUBTFUL_WEIGHT,
+    "doubtful_dir": slice(DOUBTFUL_AXIS, DOUBTFUL_AXIS + 3),
+}
+ASSESSED_FASCICLE_NAMES: Names = {
+    **BUNDLE_NAMES,
+    "probabilities": PROBABILITY,
+    "cone_angles": CONE,
 }
 
 
@@ -61,16 +77,19 @@ def new_output(n_voxels: int, max_kernels: int) -> Output:
     )
 
 
-def as_tables(output: Output, fascicle_names: Names = BUNDLE_NAMES) -> Tables:
+def as_tables(output: Output, *, with_confidence: bool = False) -> Tables:
     """Name a batch's columns, and leave out its unused slots."""
     status, n_kernels, n_fascicles = output.ledger
+    voxel_names, fascicle_names = VOXEL_NAMES, BUNDLE_NAMES
+    if with_confidence:
+        voxel_names, fascicle_names = ASSESSED_VOXEL_NAMES, ASSESSED_FASCICLE_NAMES
     slots = np.arange(output.kernels.shape[1])
     return Tables(
         voxels={
             "status": status.astype(np.uint8),
             "n_kernels": n_kernels,
             "n_fascicles": n_fascicles,
-            **_named(output.voxels, VOXEL_NAMES),
+            **_named(output.voxels, voxel_names),
         },
         kernels=_named(output.kernels[slots < n_kernels[:, None]], BUNDLE_NAMES),
         fascicles=_named(

@@ -18,7 +18,7 @@ _MAX_BYTES = 10**6
 
 def belongs_to_one_scan(field: str) -> bool:
     """Tell whether a field of `Prior` describes a scan, and not the study's tissue."""
-    return field == "sigma"
+    return field in ("sigma", "noise_inflation", "outlier_rate")
 
 
 def shared_fields(prior: Prior) -> dict[str, Any]:

@@ -1,99 +1,132 @@
 """The refined pursuit over a batch of voxels."""
 
 import math
+from typing import NamedTuple
+
+import numpy as np
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._solver import layout as at
-from dipy_ebp._solver.jit import EntryPoint, compiled
+from dipy_ebp._solver.geometry import copy_mixture
+from dipy_ebp._solver.jit import EntryPoint, inlined
 from dipy_ebp._solver.kernel import first_parameter, total_weight
 from dipy_ebp._solver.layout import Workspace
-from dipy_ebp._solver.noise import telling_variance
+from dipy_ebp._solver.noise import residual_variance
 from dipy_ebp._solver.output import STATUS, Output
+from dipy_ebp._solver.refined import search as row
+from dipy_ebp._solver.refined.belief import believe
+from dipy_ebp._solver.refined.guided import follow
+from dipy_ebp._solver.refined.outliers import leave_out, set_aside
 from dipy_ebp._solver.refined.pursuit import pursue
+from dipy_ebp._solver.refined.refine import NO_RIVAL, refine
+from dipy_ebp._solver.refined.search import Search, cheapest, recorded
+from dipy_ebp._solver.refined.selection import choose_size, show, weigh_sizes
 from dipy_ebp._solver.refined.setup import Setup
 from dipy_ebp._solver.voxel import load_signal, report
 
-KNOWN_SIGMA_DOF = 1e6
+_FINAL_DAMPING, _FINAL_TOLERANCE = 1e-3, 0.02
+_MOST_ATTEMPTS = 4
 
-_LEAST_SIGMA = 1e-6  # keeps the estimate from reaching zero on noise-free data
-_USUAL_SIGMA = 1 / 30
-_ENOUGH_FOR_SIGMA = 16  # measurements
-
-
-@compiled
-def _weighted_moments(setup: Setup, signals: Floats) -> tuple[float, float]:
-    """Return the mean and the mean square of the weighted samples."""
-    count = first = second = 0.0
-    for i in range(setup.table.n_b0, len(setup.table.order)):
-        count += signals[at.USED, i]
-        first += signals[at.MEASURED, i]
-        second += signals[at.MEASURED, i] ** 2
-    return first / count, second / count
+# After a voxel's scores in Batch.verdicts: the usual sigma that its fit believed.
+USUAL_SIGMA = row.N_SCORES
 
 
-@compiled
-def _believe(setup: Setup, work: Workspace, sigma: float, dof: float) -> None:
-    """Set the belief about the noise that the fit starts from."""
-    noise = work.noise
-    mean, power = _weighted_moments(setup, work.signals)
-    # A learned level far above the voxel's whole scatter came from another scan.
-    if dof < KNOWN_SIGMA_DOF and sigma * sigma > 9.0 * (power - mean * mean):
-        sigma = 0.0
-    if sigma == 0.0:
-        # A small table cannot measure its own noise, and leans on a usual level.
-        lacking = _ENOUGH_FOR_SIGMA - noise[at.N_USED]
-        sigma, dof = (_USUAL_SIGMA, lacking) if lacking > 0 else (0.0, 1.0)
-    sigma = max(sigma, _LEAST_SIGMA)
-    noise[at.SIGMA] = noise[at.BELIEVED_SIGMA] = sigma
-    noise[at.BELIEF_DOF] = dof
-    # Rician noise alone has a power of 2 sigma**2. Without this ceiling, a floor above
-    # the signal would enlarge the residual, and so itself, without end.
-    ceiling = max(math.sqrt(power / 2), sigma)
-    noise[at.MOST_SIGMA] = ceiling if setup.rician else math.inf
+class Batch(NamedTuple):
+    """What goes in and out beside the results. Each array has a row a voxel.
+
+    A verdict is the scores of a voxel's most probable mixture, with the COST of all its
+    mixtures together. With `proposals`, the `outliers` and `verdicts` of a first fit go
+    in, and each verdict's COST comes out relative to that fit's.
+    """
+
+    data: Floats
+    known_sigmas: Floats  # 0 where it is not known
+    usual_sigmas: Floats
+    proposals: Floats  # (voxels, slots, columns), or empty
+    outliers: np.ndarray
+    verdicts: Floats
+    chances: Floats  # of each number of kernels
+    posteriors: Floats  # the precision matrix, then the parameters; or empty
 
 
-@compiled
-def _write_posterior(work: Workspace, count: int, posterior: Floats) -> None:
-    size, variance = first_parameter(count), telling_variance(work.noise)
-    for p in range(size):
-        posterior[-1, p] = work.best.values[p]
-        for q in range(p, size):
-            posterior[p, q] = posterior[q, p] = work.normal[p, q] / variance
+@inlined
+def _search_alone(
+    setup: Setup, work: Workspace, search: Search, batch: Batch, v: int, scale: float
+) -> None:
+    """Pursue, and start again whenever the result changes what is believed."""
+    usual = batch.usual_sigmas[v] / scale
+    for attempt in range(1, _MOST_ATTEMPTS + 1):
+        believe(setup, work, batch.known_sigmas[v] / scale, usual)
+        batch.verdicts[v, USUAL_SIGMA] = usual
+        pursue(setup, work, search)
+        if attempt < _MOST_ATTEMPTS and set_aside(
+            setup, work, search, batch.outliers[v]
+        ):
+            continue
+        # A learned level that the voxel far exceeds does not hold there.
+        found = search.scores[cheapest(search, 0), row.SIGMA]
+        if not 0.0 < 2.0 * usual * setup.noise_inflation < found:
+            break
+        usual = 0.0
+
+
+@inlined
+def _search_guided(
+    setup: Setup, work: Workspace, search: Search, batch: Batch, v: int, scale: float
+) -> None:
+    for i in range(len(setup.table.order)):
+        if batch.outliers[v, setup.table.order[i]]:
+            leave_out(setup, work, i)
+    verdict = batch.verdicts[v]
+    believe(setup, work, batch.known_sigmas[v] / scale, verdict[USUAL_SIGMA])
+    verdict[row.COST] = -2.0 * math.log(verdict[row.CHANCE])
+    follow(setup, work, search, batch.proposals[v], verdict)
+
+
+@inlined
+def _write_posterior(work: Workspace, count: int, squares: float, out: Floats) -> None:
+    variance = residual_variance(squares, work.noise, count) * work.noise[at.INFLATION]
+    for p in range(first_parameter(count)):
+        out[-1, p] = work.best.values[p]
+        for q in range(p, first_parameter(count)):
+            out[p, q] = out[q, p] = work.normal[p, q] / variance
 
 
 @EntryPoint
 def fit_batch(
-    setup: Setup,
-    work: Workspace,
-    data: Floats,
-    sigmas: Floats,
-    sigma_dof: float,
-    output: Output,
-    posteriors: Floats,
+    setup: Setup, work: Workspace, search: Search, batch: Batch, output: Output
 ) -> None:
-    """Fit each row of `data`.
-
-    Each sigma is worth `sigma_dof` measurements; zero means that it is unknown. Unless
-    `posteriors` is empty, it receives each voxel's posterior precision matrix, followed
-    by a row with the parameters.
-    """
-    for v in range(len(data)):
-        status, scale = load_signal(setup.table, data[v], work)
+    """Fit each row of the batch's data."""
+    for v in range(len(batch.data)):
+        status, scale = load_signal(setup.table, batch.data[v], work)
         output.ledger[STATUS, v] = status
         if scale == 0.0:
             continue
-        for sigma in (sigmas[v] / scale, 0.0):
-            _believe(setup, work, sigma, sigma_dof)
-            count, squares = pursue(setup, work)
-            # A learned level that the voxel far exceeds is dropped for a second try.
-            refuted = 0.0 < 2.0 * sigma < work.noise[at.SIGMA]
-            if sigma_dof == KNOWN_SIGMA_DOF or not refuted:
-                break
-        s0 = total_weight(work.best.values, count)
+        if len(batch.proposals):
+            _search_guided(setup, work, search, batch, v, scale)
+        else:
+            _search_alone(setup, work, search, batch, v, scale)
+
+        whole_cost, best = weigh_sizes(search), cheapest(search, 0)
+        for j in range(row.N_SCORES):
+            batch.verdicts[v, j] = search.scores[best, j]
+        batch.verdicts[v, row.COST] = whole_cost
+        for j in range(len(search.scores)):
+            batch.chances[v, j] = search.scores[j, row.CHANCE]
+
+        count, chosen = choose_size(search, setup.useful_angle), work.best
+        copy_mixture(recorded(search, count), chosen, count)
+        work.noise[at.SIGMA] = search.scores[count, row.SIGMA]
+        squares, _ = refine(
+            setup, work, chosen, count, _FINAL_DAMPING, _FINAL_TOLERANCE, NO_RIVAL
+        )
+        copy_mixture(chosen, recorded(search, count), count)
+        if len(batch.posteriors):
+            _write_posterior(work, count, squares, batch.posteriors[v])
+
+        s0 = total_weight(chosen.values, count)
         for j in range(at.N_ISOTROPIC):
-            s0 += work.best.values[j]
-        rmse = math.sqrt(squares / work.noise[at.N_USED])
-        levels = s0, work.noise[at.SIGMA], rmse
+            s0 += chosen.values[j]
+        levels = s0, work.noise[at.SIGMA], math.sqrt(squares / work.noise[at.N_USED])
         report(work, count, levels, (scale, setup.diffusivity_unit), output, v)
-        if len(posteriors):
-            _write_posterior(work, count, posteriors[v])
+        show(search, output, v)

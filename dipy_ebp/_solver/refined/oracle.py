@@ -7,8 +7,10 @@ from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.geometry import copy_kernel, fan, set_axis, tilt
 from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.kernel import first_parameter
-from dipy_ebp._solver.layout import Solution, Workspace
+from dipy_ebp._solver.layout import Solution
 from dipy_ebp._solver.linalg import screen
+from dipy_ebp._solver.refined import search as row
+from dipy_ebp._solver.refined.search import Search
 from dipy_ebp._solver.refined.setup import Setup
 
 # The moves. ATOM adds the kernel that best matches the residual. TRIAD starts with
@@ -28,6 +30,8 @@ def append_kernel(setup: Setup, mixture: Solution, count: int, axis: Floats) -> 
     for p in range(first_parameter(count), first_parameter(count + 1)):
         mixture.values[p] = setup.prior[at.MEAN, p]
     set_axis(mixture.frames, count, axis[0], axis[1], axis[2])
+    for d in range(3):
+        mixture.frames[count, at.ANCHOR, d] = 0.0
 
 
 @compiled
@@ -77,17 +81,15 @@ def relax(setup: Setup, mixture: Solution, count: int) -> None:
 
 @compiled
 def plan(
-    setup: Setup, work: Workspace, count: int, squares: float
+    setup: Setup, search: Search, count: int
 ) -> tuple[tuple[int, int, int, int], int, int]:
-    """Return the moves worth trying, likeliest first, and the best atom and triad.
-
-    `squares` is the angular sum of squares of the kept residual, that of ``work.best``.
-    """
-    sigma, triad, match = work.noise[at.SIGMA], 0, 0.0
-    atom, correlation = screen(setup.atoms, work.signals, at.KEPT)
+    """Return the moves worth trying, likeliest first, and the best atom and triad."""
+    sigma, triad, match = search.scores[count, row.SIGMA], 0, 0.0
+    squares = search.scores[count, row.ANGULAR]
+    atom, correlation = screen(setup.atoms, search.residuals, count)
     if count == 0:
         if setup.max_kernels >= 3 and correlation**2 < _CLEAR_SHARE * squares:
-            triad, match = screen(setup.triads, work.signals, at.KEPT)
+            triad, match = screen(setup.triads, search.residuals, count)
         other, atom_first = (
             TRIAD if match > _CLEAR_TRIAD * sigma else NONE,
             correlation > match,
@@ -98,6 +100,6 @@ def plan(
 
     flat = 0
     for k in range(count):
-        flat += fan(work.best.values, k)[0] > _FLAT_FAN
+        flat += fan(search.values[count], k)[0] > _FLAT_FAN
     before, after = (RELAX, SPLIT_NEXT) if flat >= 2 else (NONE, NONE)
     return (before, first, second, after), atom, triad

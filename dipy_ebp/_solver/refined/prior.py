@@ -13,33 +13,48 @@ TAIL_DOF = 16.0
 
 # A symmetric Dirichlet prior on the kernels' weights. It steadies narrow crossings,
 # where a change of weight can stand in for a change of direction.
-_BALANCE = 4.0
+BALANCE = 4.0
 
 # No real bundle has exactly a kernel's shape, and a second kernel beside the first
 # always mends some of that misfit, which more measurements do not average away. So a
 # pair of kernels must remove this share of the residual, times their squared cosine.
-_SHAPE_ERROR = 0.08
+_SHAPE_ERROR = 0.03
 
 
 @compiled
-def prior_cost(prior: Floats, values: Floats, count: int) -> float:
+def _along_anchor(frames: Floats, k: int, which: int) -> float:
+    product = 0.0
+    for d in range(3):
+        product += frames[k, at.ANCHOR, d] * frames[k, which, d]
+    return product
+
+
+@compiled
+def anchor_precision(frames: Floats, k: int) -> float:
+    """Return how firmly neighbours hold a kernel's direction; zero if they do not."""
+    return _along_anchor(frames, k, at.ANCHOR)
+
+
+@compiled
+def prior_cost(prior: Floats, mixture: Solution, count: int) -> float:
     """Return the cost of straying from typical tissue; zero at the prior's centre."""
-    surprise = 1.0
+    (values, frames), surprise, pull = mixture, 1.0, 0.0
     for p in range(first_parameter(count)):
         offset = values[p] - prior[at.MEAN, p]
         surprise *= 1.0 + offset * offset * prior[at.PRECISION, p] * (1.0 / TAIL_DOF)
     evenness, weight = 1.0, total_weight(values, count)
     for k in range(count):
         evenness *= count * values[first_parameter(k)] / weight
-    return TAIL_DOF * math.log(surprise) - 2.0 * _BALANCE * math.log(evenness)
+        pull += anchor_precision(frames, k) - _along_anchor(frames, k, 0) ** 2
+    return TAIL_DOF * math.log(surprise) - 2.0 * BALANCE * math.log(evenness) + pull
 
 
 @compiled
 def add_prior(
-    prior: Floats, values: Floats, count: int, variance: float, normal: Floats
+    prior: Floats, mixture: Solution, count: int, variance: float, normal: Floats
 ) -> None:
     """Add the prior's curvature and slope, times `variance`, to normal equations."""
-    size = first_parameter(count)
+    (values, frames), size = mixture, first_parameter(count)
     for p in range(size):
         offset, precision = values[p] - prior[at.MEAN, p], prior[at.PRECISION, p]
         softening = 1.0 + offset * offset * precision * (1.0 / TAIL_DOF)
@@ -47,9 +62,15 @@ def add_prior(
         normal[p, p] += stiffness
         normal[size, p] -= stiffness * offset
 
-    strength, weight = variance * _BALANCE, total_weight(values, count)
+    strength, weight = variance * BALANCE, total_weight(values, count)
     for j in range(count):
         p = first_parameter(j)
+        for tangent, q in enumerate((p + at.TILT_U, p + at.TILT_V)):
+            towards = _along_anchor(frames, j, 0) * _along_anchor(
+                frames, j, tangent + 1
+            )
+            normal[size, q] += variance * towards
+            normal[q, q] += variance * anchor_precision(frames, j)
         normal[size, p] += strength * (1.0 / values[p] - count / weight)
         normal[p, p] += strength / (values[p] * values[p])
         for k in range(j, count):

@@ -1,13 +1,16 @@
 """A `Prior` in the solver's units and layout."""
 
 import numpy as np
+from scipy.special import gammaln
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.prior import MAX_SPREAD, Prior
 from dipy_ebp._solver import layout as at
+from dipy_ebp._solver.refined.prior import BALANCE
 
 _MAX_FAN = 0.15  # like MAX_SPREAD, it keeps a kernel's axis its main direction
 _MAX_SIGMA_DOF = 100.0
+_EACH_FURTHER = 0.1  # the odds of one more fascicle, beyond three
 
 # These two stay wide: any voxel of a scan may hold grey matter or CSF.
 _TISSUE_WATER = (0.0, 0.4)
@@ -19,12 +22,29 @@ def diffusivity_unit(prior: Prior) -> float:
     return prior.free_diffusivity / at.ISOTROPIC_DIFFUSIVITIES[at.FREE_WATER]
 
 
-def noise_belief(prior: Prior) -> tuple[float, float]:
-    """Return the expected sigma, 0 if unknown, and its worth in measurements."""
+def sigma_dof(prior: Prior) -> float:
+    """Return how many measurements the prior's noise level is worth."""
     if prior.sigma is None:
-        return 0.0, 0.0
+        return 0.0
     centre, width = prior.sigma
-    return centre, min(0.5 * (centre / width) ** 2, _MAX_SIGMA_DOF)
+    return min(0.5 * (centre / width) ** 2, _MAX_SIGMA_DOF)
+
+
+def share_costs(max_kernels: int) -> Floats:
+    """Return the cost that normalises the Dirichlet prior, for each kernel count."""
+    k, alpha = np.arange(1, max_kernels + 1), BALANCE + 1
+    at_centre = gammaln(alpha * k) - k * gammaln(alpha) - BALANCE * k * np.log(k)
+    return np.r_[0, -2 * at_centre]
+
+
+def count_costs(prior: Prior, max_kernels: int) -> Floats:
+    """Return the prior's cost of each number of kernels, in any order."""
+    counts, last = np.arange(max_kernels + 1), len(prior.fascicle_counts) - 1
+    chances = np.array(prior.fascicle_counts)[np.minimum(counts, last)]
+    chances *= _EACH_FURTHER ** np.maximum(counts - last, 0)
+    strictness = prior.crossing_threshold - Prior.crossing_threshold
+    costs = strictness * np.maximum(counts - 1, 0) + share_costs(max_kernels)
+    return costs - 2 * (np.log(chances) + gammaln(counts + 1))
 
 
 def prior_table(prior: Prior, max_kernels: int) -> Floats:
@@ -48,4 +68,11 @@ def prior_table(prior: Prior, max_kernels: int) -> Floats:
     ]
     table = np.array(shared + max_kernels * kernel, dtype=float).T.copy()
     table[at.PRECISION] **= -2
-    return table
+    # A Gaussian of these precisions is as high as a flat prior: on weights from 0 to 1,
+    # and on the hemisphere.
+    flat = np.zeros(at.PER_KERNEL)
+    flat[[at.WEIGHT, at.TILT_U, at.TILT_V]] = 2 * np.pi, 1, 1
+    whole = (
+        table[at.PRECISION] + np.r_[np.zeros(at.N_SHARED), np.tile(flat, max_kernels)]
+    )
+    return np.vstack([table, whole])

@@ -3,74 +3,30 @@
 import math
 
 from dipy_ebp._solver import layout as at
-from dipy_ebp._solver.geometry import copy_kernel, copy_mixture
+from dipy_ebp._solver.geometry import copy_mixture
 from dipy_ebp._solver.jit import compiled, inlined
-from dipy_ebp._solver.kernel import first_parameter
-from dipy_ebp._solver.layout import Solution, Workspace
-from dipy_ebp._solver.nnls import nnls
-from dipy_ebp._solver.noise import chi2_gain
+from dipy_ebp._solver.layout import Workspace
 from dipy_ebp._solver.refined import oracle
-from dipy_ebp._solver.refined.prior import crowding_cost
-from dipy_ebp._solver.refined.refine import misfit, refine
-from dipy_ebp._solver.refined.selection import (
-    angular_squares,
-    grey_matter_price,
-    is_anisotropic,
-    is_located,
-    price,
-)
+from dipy_ebp._solver.refined import search as row
+from dipy_ebp._solver.refined.evidence import TOLERANCE, weigh
+from dipy_ebp._solver.refined.refine import DAMPING, NO_RIVAL, refine
+from dipy_ebp._solver.refined.search import Search, recorded
 from dipy_ebp._solver.refined.setup import Setup
-from dipy_ebp._solver.simd import WIDTH, dot, load, store
+from dipy_ebp._solver.refined.weights import refit_weights
 
-_TOLERANCE, _FINAL_TOLERANCE = 0.2, 0.02  # in chi-squared units
-_DAMPING, _FINAL_DAMPING = 0.02, 1e-3
-_LEAST_RIDGE = 0.01  # on one shell, only the prior tells the isotropic kernels apart
-_EXACT = 1e-10  # a sum of squares that leaves nothing to explain
-_NO_RIVAL = (math.inf, math.inf)
+EXACT = 1e-10  # a sum of squares that leaves nothing to explain
 
-
-@compiled
-def _weight_index(j: int) -> int:
-    return j if j < at.N_ISOTROPIC else first_parameter(j - at.N_ISOTROPIC)
-
-
-@compiled
-def _refit_weights(setup: Setup, work: Workspace, mixture: Solution, count: int) -> int:
-    """Refit all weights by NNLS, drop the kernels left at zero, and count the rest."""
-    signals, jacobian, size = work.signals, work.jacobian, at.N_ISOTROPIC + count
-    weights, variance = work.weights, max(work.noise[at.SIGMA], _LEAST_RIDGE) ** 2
-    misfit(setup, work, mixture, count)
-    for i in range(0, signals.shape[1], WIDTH):
-        without_floor = load(signals, at.CLEAN, i) + load(signals, at.RESIDUAL, i)
-        store(signals, at.TARGET, i, without_floor)
-        for j in range(size):
-            p = _weight_index(j)
-            store(jacobian, p, i, load(jacobian, p, i) * load(signals, at.USED, i))
-    for j in range(size):
-        p = _weight_index(j)
-        weights[j] = mixture.values[p]
-        work.normal[size, j] = dot(jacobian, p, signals, at.TARGET)
-        for k in range(j, size):
-            work.normal[j, k] = dot(jacobian, p, jacobian, _weight_index(k))
-        work.normal[j, j] += variance * setup.prior[at.PRECISION, p]
-    nnls(work, size)
-
-    kept = 0
-    for j in range(size):
-        mixture.values[_weight_index(j)] = weights[j]
-        if j >= at.N_ISOTROPIC and weights[j] > 0.0:
-            copy_kernel(mixture, j - at.N_ISOTROPIC, mixture, kept)
-            kept += 1
-    return kept
+# These two only save time. A mixture that costs REACH more than another has under 2% of
+# its probability, and a kernel that gains less than _HOPELESS cannot come within that.
+REACH, _HOPELESS = 8.0, 3.0
 
 
 @inlined
-def _make_candidate(
+def _apply(
     setup: Setup, work: Workspace, count: int, move: int, atom: int, triad: int
 ) -> int:
-    """Apply a move to a copy of the best mixture, and count the copy's kernels."""
+    """Apply a move to ``work.candidate``, and count its kernels."""
     candidate = work.candidate
-    copy_mixture(work.best, candidate, count)
     if move == oracle.RELAX:
         oracle.relax(setup, candidate, count)
         return count
@@ -89,69 +45,55 @@ def _make_candidate(
     if count == 0:
         # So far all anisotropy has passed for noise, and raised the floor.
         work.noise[at.SIGMA] = 0.0
-    return _refit_weights(setup, work, candidate, count + len(axes))
+    return refit_weights(setup, work, candidate, count + len(axes))
 
 
 @inlined
-def _improve(
-    setup: Setup, work: Workspace, count: int, squares: float, cost: float
-) -> tuple[bool, int, float, float]:
-    """Try to better ``work.best``, whose residual is the kept one, by one move.
+def _improve(setup: Setup, work: Workspace, search: Search, count: int) -> int:
+    """Try moves on the mixture of `count` kernels, until one makes it more probable.
 
-    Returns whether that succeeded, and the kernel count, sum of squares and cost of
-    whatever is then the best.
+    Returns the size of the mixture to go on from, or -1.
     """
-    best, candidate, noise = work.best, work.candidate, work.noise
-    angular, sigma = angular_squares(setup, work.signals), noise[at.SIGMA]
-    charge = price(setup, best.values, count, sigma)
-    standing = cost + crowding_cost(best, count, noise) - _TOLERANCE
-
-    moves, atom, triad = oracle.plan(setup, work, count, angular)
+    scores, candidate = search.scores[count], work.candidate
+    standing = scores[row.COST] - TOLERANCE
+    moves, atom, triad = oracle.plan(setup, search, count)
     for move in moves:
         if move == oracle.NONE:
             continue
-        grown = _make_candidate(setup, work, count, move, atom, triad)
-        allowance = standing - charge * (grown - count)
-        new_squares, new_cost = refine(
-            setup, work, candidate, grown, _DAMPING, _TOLERANCE, (squares, allowance)
-        )
-        gain = min(
-            chi2_gain(squares, new_squares, noise, grown),
-            chi2_gain(angular, angular_squares(setup, work.signals), noise, grown),
-        )
-        if count:
-            gain -= grey_matter_price(candidate.values, grown)
-        pays = new_cost + crowding_cost(candidate, grown, noise) - gain < allowance
-        if pays and is_located(work, candidate.values, grown):
-            copy_mixture(candidate, best, grown)
-            return True, grown, new_squares, new_cost
-        noise[at.SIGMA] = sigma
-    return False, count, squares, cost
+        copy_mixture(recorded(search, count), candidate, count)
+        work.noise[at.SIGMA] = scores[row.SIGMA]
+        grown = _apply(setup, work, count, move, atom, triad)
+        if grown == 0:
+            continue
+        rival = scores[row.SQUARES], scores[row.STRAIN] - _HOPELESS * (grown - count)
+        fitted = refine(setup, work, candidate, grown, DAMPING, TOLERANCE, rival)
+        if weigh(setup, work, search, grown, fitted, setup.count_costs[grown], scores):
+            # One kernel explains little of a crossing, so the first may fall short.
+            slack = REACH if count == 0 and grown == 1 else 0.0
+            if search.scores[grown, row.COST] < standing + slack:
+                return grown
+    return -1
+
+
+@compiled
+def start(setup: Setup, work: Workspace, search: Search) -> None:
+    """Clear the record, and make ``work.candidate`` a mixture of no kernels."""
+    for count in range(len(search.scores)):
+        search.scores[count, row.COST] = math.inf
+    for p in range(at.N_SHARED):
+        work.candidate.values[p] = setup.prior[at.MEAN, p]
 
 
 @inlined
-def pursue(setup: Setup, work: Workspace) -> tuple[int, float]:
-    """Fit ``work.best`` to the signal; return its kernel count and sum of squares."""
-    best, noise = work.best, work.noise
-    for p in range(at.N_SHARED):
-        best.values[p] = setup.prior[at.MEAN, p]
-    count = _refit_weights(setup, work, best, 0)
-    squares, cost = refine(setup, work, best, count, _DAMPING, _TOLERANCE, _NO_RIVAL)
-    copy_mixture(best, work.isotropic, count)
-    isotropic = angular_squares(setup, work.signals), noise[at.SIGMA]
-
+def pursue(setup: Setup, work: Workspace, search: Search) -> None:
+    """Fill `search` with mixtures of growing size, while they grow more probable."""
+    start(setup, work, search)
+    count = refit_weights(setup, work, work.candidate, 0)
+    fitted = refine(setup, work, work.candidate, count, DAMPING, TOLERANCE, NO_RIVAL)
+    weigh(setup, work, search, count, fitted, setup.count_costs[0], search.scores[0])
     for _ in range(2 * setup.max_kernels):
-        if count == setup.max_kernels or squares < _EXACT:
+        if count == setup.max_kernels or search.scores[count, row.SQUARES] < EXACT:
             break
-        improved, count, squares, cost = _improve(setup, work, count, squares, cost)
-        if not improved:
+        count = _improve(setup, work, search, count)
+        if count < 0:
             break
-
-    squares, _ = refine(
-        setup, work, best, count, _FINAL_DAMPING, _FINAL_TOLERANCE, _NO_RIVAL
-    )
-    if count and not is_anisotropic(setup, work, count, *isotropic):
-        copy_mixture(work.isotropic, best, 0)
-        count, noise[at.SIGMA] = 0, isotropic[1]
-        squares = misfit(setup, work, best, count)
-    return count, squares

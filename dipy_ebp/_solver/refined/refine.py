@@ -14,6 +14,9 @@ from dipy_ebp._solver.refined.prior import add_prior, crowding_cost, prior_cost
 from dipy_ebp._solver.refined.setup import Setup
 from dipy_ebp._solver.simd import WIDTH, load, splat, store, total
 
+DAMPING = 0.02  # at the start
+NO_RIVAL = (math.inf, math.inf)
+
 _MAX_STEPS = 200
 _MAX_DAMPING = 1e4
 _MAX_SOLVES = 3
@@ -120,7 +123,7 @@ def refine(
     """
     noise, size = work.noise, first_parameter(count)
     squares = misfit(setup, work, mixture, count)
-    cost = prior_cost(setup.prior, mixture.values, count)
+    cost = prior_cost(setup.prior, mixture, count)
     moved = True
     for _ in range(_MAX_STEPS):
         if moved:
@@ -133,7 +136,7 @@ def refine(
             _keep_residual(work.signals)
             _normal_equations(work, size)
             variance *= noise[at.INFLATION]
-            add_prior(setup.prior, mixture.values, count, variance, work.normal)
+            add_prior(setup.prior, mixture, count, variance, work.normal)
 
         gain = -math.inf
         promised = _propose(setup, work, mixture, count, damping)
@@ -144,7 +147,7 @@ def refine(
             if lead + patience * hope < crowding_cost(work.trial, count, noise):
                 break
             new_squares = misfit(setup, work, work.trial, count)
-            new_cost = prior_cost(setup.prior, work.trial.values, count)
+            new_cost = prior_cost(setup.prior, work.trial, count)
             gain = chi2_gain(squares, new_squares, noise, count) + cost - new_cost
 
         moved = gain > 0.0

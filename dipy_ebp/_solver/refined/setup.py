@@ -9,7 +9,13 @@ from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.grids import hemisphere
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._solver import layout as at
-from dipy_ebp._solver.refined.prior_table import diffusivity_unit, prior_table
+from dipy_ebp._solver.refined.prior_table import (
+    count_costs,
+    diffusivity_unit,
+    prior_table,
+    share_costs,
+    sigma_dof,
+)
 from dipy_ebp._solver.simd import aligned
 
 _N_ATOMS = 100  # about 14 degrees apart; refinement does the rest
@@ -25,9 +31,12 @@ class Setup(NamedTuple):
     triad_axes: Floats  # three rows a triad
     isotropic_basis: Floats  # orthonormal functions of b
     prior: Floats
-    fascicle_contrast: float  # how well this table tells a fascicle from none
-    crossing_contrast: float  # how well this table tells one crossing from another
-    crossing_threshold: float
+    count_costs: Floats  # of each number of kernels
+    share_costs: Floats  # the part of that which holds for any prior on the number
+    outlier_rate: float
+    sigma_dof: float
+    noise_inflation: float
+    useful_angle: float  # the error up to which a direction is of use, in radians
     rician: bool
     max_kernels: int
     diffusivity_unit: float  # mm^2/s
@@ -59,10 +68,13 @@ def make_setup(
         triad_axes=triad_axes.reshape(-1, 3),
         isotropic_basis=aligned(isotropic_basis),
         prior=table,
-        fascicle_contrast=float(np.linalg.norm(kernels, axis=1).mean()),
-        crossing_contrast=_crossing_contrast(scheme[:, : len(order)], typical),
+        count_costs=count_costs(prior, max_kernels),
+        share_costs=share_costs(max_kernels),
+        outlier_rate=prior.outlier_rate,
+        sigma_dof=sigma_dof(prior),
+        noise_inflation=prior.noise_inflation,
+        useful_angle=float(np.radians(15)),
         rician=rician,
-        crossing_threshold=prior.crossing_threshold,
         max_kernels=max_kernels,
         diffusivity_unit=diffusivity_unit(prior),
     )
@@ -95,13 +107,3 @@ def _triads(axes: Floats) -> Floats:
     normals, angles = axes[axes[:, 2] > 0.6], np.arange(4) * np.pi / 8
     sets = normals, _spokes(normals, angles), _spokes(normals, angles + np.pi / 2)
     return np.stack(np.broadcast_arrays(*sets), axis=-2).reshape(-1, 3, 3)
-
-
-def _crossing_contrast(scheme: Floats, typical: Floats) -> float:
-    """Return how much a right-angle crossing's signal changes as it turns in its plane.
-
-    A single tensor cannot see that change, so it measures resolving power.
-    """
-    spokes = _spokes(hemisphere(24), np.radians([0, 45, 90, 135]))
-    a, b, c, d = (_typical_kernels(scheme, typical, axes) for axes in spokes)
-    return float(np.sqrt(np.mean(np.sum(((a + c - b - d) / 8) ** 2, axis=1))))

@@ -12,20 +12,22 @@ from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.interface import Path, SignalModel
 from dipy_ebp._solver.layout import Workspace
 from dipy_ebp._solver.output import as_tables, new_output
-from dipy_ebp._solver.refined.batch import KNOWN_SIGMA_DOF, fit_batch
-from dipy_ebp._solver.refined.prior_table import diffusivity_unit, noise_belief
+from dipy_ebp._solver.refined.batch import USUAL_SIGMA, Batch, fit_batch
+from dipy_ebp._solver.refined.prior_table import diffusivity_unit
+from dipy_ebp._solver.refined.search import Search, new_search
 from dipy_ebp._solver.refined.setup import Setup, make_setup
 
-_NO_POSTERIORS = np.zeros((0, 0, 0))
+_NOTHING = np.zeros((0, 0, 0))
 _scratch = threading.local()
 
 
-def workspace(n_measurements: int, max_kernels: int) -> Workspace:
+def _thread_scratch(n_measurements: int, max_kernels: int) -> tuple[Workspace, Search]:
     """Return this thread's scratch arrays, reused because DIPY fits voxel by voxel."""
-    if getattr(_scratch, "size", None) != (n_measurements, max_kernels):
-        _scratch.work = at.new_workspace(n_measurements, max_kernels)
-        _scratch.size = n_measurements, max_kernels
-    return _scratch.work
+    size = n_measurements, max_kernels
+    if getattr(_scratch, "size", None) != size:
+        _scratch.arrays = at.new_workspace(*size), new_search(*size)
+        _scratch.size = size
+    return _scratch.arrays
 
 
 class RefinedSolver:
@@ -45,7 +47,7 @@ class RefinedSolver:
         self.axes = acquisition.own_axes()
         acquisition = acquisition._replace(bvecs=acquisition.bvecs @ self.axes.T)
         self.setup = make_setup(acquisition, prior, rician, max_kernels)
-        self.belief = noise_belief(prior)
+        self.usual_sigma = prior.sigma[0] if prior.sigma else 0.0
         self.signal_model = SignalModel(diffusivity_unit(prior), rician, fits_b0=True)
 
     def check_takes_sigma(self) -> None:
@@ -53,39 +55,66 @@ class RefinedSolver:
 
     def fit(self, data: Floats, sigmas: Floats | None) -> Tables:
         """Fit the rows of `data`, with each one's sigma if that is known."""
-        return self._fit(self.setup, data, sigmas, _NO_POSTERIORS)
-
-    def with_posteriors(
-        self, data: Floats, sigmas: Floats | None
-    ) -> tuple[Tables, Floats, Floats]:
-        """Also return each voxel's parameters and their posterior precision matrix."""
-        size = at.n_parameters(self.setup.max_kernels)
-        posteriors = np.zeros((len(data), size + 1, size))
-        tables = self._fit(self.setup, data, sigmas, posteriors)
-        return tables, posteriors[:, -1], posteriors[:, :-1]
+        return self.run(self.new_batch(data, sigmas))
 
     def path(self, data: Floats, sigmas: Floats | None) -> Path:
         """Return one voxel's solution at each kernel count."""
         final = self.fit(data, sigmas)
         count = int(final.counts("kernels")[0])
+        data = np.where(final.outliers(data.shape[1]), np.nan, data)
         earlier = [
-            self._fit(self.setup._replace(max_kernels=k), data, sigmas, _NO_POSTERIORS)
+            self.run(self.new_batch(data, sigmas), self._limited_to(k))
             for k in range(count)
         ]
+        for tables in earlier:
+            for name in "status", "outliers":
+                tables.voxels[name] = final.voxels[name]
         return Path(concatenate([*earlier, final]), count)
 
-    def _fit(
-        self, setup: Setup, data: Floats, sigmas: Floats | None, posteriors: Floats
-    ) -> Tables:
-        dof = KNOWN_SIGMA_DOF
-        if sigmas is None:
-            sigmas, dof = np.full(len(data), self.belief[0]), self.belief[1]
-        work = workspace(data.shape[1], self.setup.max_kernels)
-        output = new_output(len(data), self.setup.max_kernels)
-        fit_batch(setup, work, data, sigmas, dof, output, posteriors)
-        tables = as_tables(output)
-        for bundles in tables.kernels, tables.fascicles:
-            for name in "dirs", "fan_dirs":
-                # Not by BLAS, whose rounding depends on the size of the batch.
-                bundles[name] = (bundles[name][:, :, None] * self.axes).sum(axis=1)
+    def new_batch(
+        self, data: Floats, sigmas: Floats | None, *, posteriors: bool = False
+    ) -> Batch:
+        """Return a batch for `run`, which also leaves its by-products there."""
+        count, size = len(data), at.n_parameters(self.setup.max_kernels)
+        return Batch(
+            data=data,
+            known_sigmas=np.zeros(count) if sigmas is None else sigmas,
+            usual_sigmas=np.full(count, self.usual_sigma),
+            proposals=_NOTHING,
+            outliers=np.zeros(data.shape, dtype=bool),
+            verdicts=np.zeros((count, USUAL_SIGMA + 1)),
+            chances=np.zeros((count, MAX_FASCICLES + 1)),
+            posteriors=np.zeros((count, size + 1, size)) if posteriors else _NOTHING,
+        )
+
+    def run(self, batch: Batch, setup: Setup | None = None) -> Tables:
+        """Fit a batch. Its proposals are in the frame of the b-vectors."""
+        if len(batch.proposals):
+            proposals = batch.proposals.copy()
+            proposals[..., :3] = _turned(proposals[..., :3], self.axes.T)
+            batch = batch._replace(proposals=proposals)
+        scratch = _thread_scratch(batch.data.shape[1], self.setup.max_kernels)
+        output = new_output(len(batch.data), self.setup.max_kernels)
+        fit_batch(setup or self.setup, *scratch, batch, output)
+
+        tables = as_tables(output, with_confidence=True)
+        tables.voxels["outliers"] = np.packbits(batch.outliers, axis=1)
+        for columns, name in (
+            (tables.voxels, "doubtful_dir"),
+            (tables.kernels, "dirs"),
+            (tables.kernels, "fan_dirs"),
+            (tables.fascicles, "dirs"),
+            (tables.fascicles, "fan_dirs"),
+        ):
+            columns[name] = _turned(columns[name], self.axes)
         return tables
+
+    def _limited_to(self, count: int) -> Setup:
+        """Return a set-up that keeps `count` kernels even where none would pay."""
+        costs = self.setup.count_costs - 1e3 * np.arange(self.setup.max_kernels + 1)
+        return self.setup._replace(max_kernels=count, count_costs=costs)
+
+
+def _turned(vectors: Floats, axes: Floats) -> Floats:
+    # Not by BLAS, whose rounding depends on the size of the batch.
+    return (vectors[..., None] * axes).sum(axis=-2)

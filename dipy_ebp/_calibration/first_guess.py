@@ -1,0 +1,67 @@
+"""Where learning starts: the default prior, unless the tissue is far from it."""
+
+import numpy as np
+
+from dipy_ebp._core.acquisition import Acquisition
+from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.prior import Prior
+from dipy_ebp._solver.refined.prior_table import diffusivity_unit
+from dipy_ebp._solver.refined.solver import RefinedSolver
+
+LEAST_SAMPLE = 10
+LEAST_LIVING_SCALE = 0.6
+
+_DEFAULT = Prior()
+_LIVING_MD = 0.7e-3  # of white matter, in mm²/s
+_LEAST_LIVING_EXCESS = 2.0  # over the radial diffusivity
+_PUREST = 0.05  # the share of the sample that shows what a whole bundle is like
+
+
+def rough_scale(acquisition: Acquisition, sample: Floats) -> float:
+    """Return how fast the tissue diffuses relative to a living brain, at most 1."""
+    # Water of many mobilities, and the noise floor, make the decay slower than
+    # exponential, so it is matched with a typical voxel's and not with a line.
+    scales = np.geomspace(0.05, 1, 100)
+    typical = (1 + np.outer(scales * _LIVING_MD, acquisition.bvals) / 3) ** -3.0
+    observed = np.median(sample / np.abs(sample).mean(axis=1, keepdims=True), axis=0)
+    match = typical @ observed / np.linalg.norm(typical, axis=1)
+    return float(scales[match.argmax()])
+
+
+def _scaled(scale: float, excess: float, radial: float) -> Prior:
+    """Return the default prior with other diffusivities, and widths in proportion."""
+    centre, width = _DEFAULT.excess_diffusivity
+    return Prior(
+        free_diffusivity=scale * _DEFAULT.free_diffusivity,
+        excess_diffusivity=(excess, excess * width / centre),
+        radial_diffusivity=(radial, scale * _DEFAULT.radial_diffusivity[1]),
+    )
+
+
+def first_guess(acquisition: Acquisition, sample: Floats, rician: bool) -> Prior:
+    """Return the default prior, scaled or moved for tissue unlike a living adult's."""
+    if not acquisition.shows_decay:
+        return _DEFAULT
+    scale = rough_scale(acquisition, sample)
+    if scale > LEAST_LIVING_SCALE:
+        scale = 1.0
+    unit = scale * diffusivity_unit(_DEFAULT)
+    vague = Prior(
+        free_diffusivity=scale * _DEFAULT.free_diffusivity,
+        excess_diffusivity=(0.5 * unit, 2 * unit),
+        radial_diffusivity=(0.3 * unit, unit),
+        dispersion=(_DEFAULT.dispersion[0], 1.0),
+    )
+    kernels = RefinedSolver(acquisition, vague, rician, 1).fit(sample, None).kernels
+    if len(kernels["rd"]) >= LEAST_SAMPLE:
+        radials = kernels["rd"]
+        excesses = kernels["ad"] - radials
+        strength = kernels["fractions"] * excesses
+        purest = np.argsort(strength)[
+            -max(int(_PUREST * len(strength)), LEAST_SAMPLE) :
+        ]
+        excess, radial = (float(np.median(d[purest])) for d in (excesses, radials))
+        if excess < _LEAST_LIVING_EXCESS * radial:
+            return _scaled(scale, excess, radial)
+    excess, radial = _DEFAULT.excess_diffusivity[0], _DEFAULT.radial_diffusivity[0]
+    return _scaled(scale, scale * excess, scale * radial)

@@ -1,0 +1,120 @@
+"""Noticing, after a fit of many voxels, that the model does not suit the scan."""
+
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dipy_ebp._calibration.first_guess import LEAST_LIVING_SCALE, rough_scale
+from dipy_ebp._calibration.hidden_noise import noise_inflation
+from dipy_ebp._core.acquisition import Acquisition
+from dipy_ebp._core.arrays import Floats, Integers
+from dipy_ebp._core.inputs import read_voxels
+from dipy_ebp._core.prior import Prior
+from dipy_ebp._core.tables import Tables
+from dipy_ebp._results.predict import residuals
+from dipy_ebp._solver.interface import SignalModel
+from dipy_ebp._solver.refined.selection import LEAST_SNR
+
+SPOILED_SHARE = 0.2  # of a volume's or a slice's tissue, set aside
+
+_LEAST_VOXELS, _MOST_VOXELS, _MOST_READ = 100, 20_000, 200
+_WIDELY = 1.4  # a ratio of noise levels; it doubles or halves all evidence
+_ADVICE = "Use EBPModel.from_data, which learns this from the scan."
+
+
+class FittedScan(NamedTuple):
+    """A scan, the model's view of it, and the results in its mask."""
+
+    acquisition: Acquisition
+    prior: Prior
+    signal_model: SignalModel
+    data: np.ndarray
+    mask: np.ndarray
+    sigmas: Floats | None
+    results: Tables
+
+
+def warn_of_mismatch(scan: FittedScan) -> None:
+    """Warn of spoiled volumes, and of a noise level or a tissue that is unexpected."""
+    if len(scan.results) < _LEAST_VOXELS:
+        return
+    voxels = scan.results.voxels
+    tissue = np.flatnonzero(voxels["S0"] > LEAST_SNR * voxels["rmse"])
+    if len(tissue) < _LEAST_VOXELS:
+        return
+    # Free water has next to no weighted signal to judge by.
+    solid = voxels["S0"][tissue] * (1 - voxels["isotropic_fractions"][tissue, -1])
+    tissue = _spread(tissue[solid >= 0.5 * np.quantile(solid, 0.9)], _MOST_VOXELS)
+    for check in _spoiled_volumes, _wrong_sigma, _slow_tissue, _denoising:
+        for message in check(scan, tissue):
+            warnings.warn(message, stacklevel=3)
+
+
+def _spread(rows: Integers, most: int) -> Integers:
+    return rows[np.linspace(0, len(rows) - 1, min(len(rows), most)).astype(int)]
+
+
+def _spoiled_volumes(scan: FittedScan, tissue: Integers) -> Iterator[str]:
+    flags = np.unpackbits(scan.results.voxels["outliers"][tissue], axis=1)
+    spoiled = np.flatnonzero(flags.mean(axis=0) > SPOILED_SHARE)
+    if len(spoiled):
+        yield (
+            f"Volume(s) {', '.join(map(str, spoiled))} (counting from 0) disagree with "
+            "the rest in much of the tissue, and were set aside there; see "
+            "fit.outliers. They may be spoiled, or not match the gradient table."
+        )
+
+
+def _wrong_sigma(scan: FittedScan, tissue: Integers) -> Iterator[str]:
+    given = np.zeros(0) if scan.sigmas is None else scan.sigmas[tissue]
+    if given.any():
+        found = scan.results.voxels["rmse"][tissue][given > 0]
+        used = np.sum(~scan.acquisition.is_b0) + 1
+        spare = used - 2 - 4 * scan.results.counts("kernels")[tissue][given > 0]
+        ratio = np.median(found * np.sqrt(used / spare.clip(1)) / given[given > 0])
+        if ratio > _WIDELY:
+            yield (
+                f"The residual is {ratio:.1f} times the sigma that was given, which "
+                "may leave out misfit and motion. The fit went by the residual."
+            )
+        elif ratio < 1 / _WIDELY**2:
+            yield (
+                f"The residual is only {ratio:.2f} times the sigma that was given, so "
+                "faint fascicles may be missed. After denoising, leave sigma out and "
+                "use EBPModel.from_data."
+            )
+
+
+def _slow_tissue(scan: FittedScan, tissue: Integers) -> Iterator[str]:
+    if scan.prior == Prior() and scan.acquisition.shows_decay:
+        positions = np.flatnonzero(scan.mask)[_spread(tissue, _MOST_READ)]
+        sample = read_voxels(scan.data, positions)
+        sample = sample[np.isfinite(sample).all(axis=1)]
+        if len(sample) and rough_scale(scan.acquisition, sample) < LEAST_LIVING_SCALE:
+            yield (
+                "Water diffuses much more slowly here than in the living brain that "
+                f"the default prior expects, as it does ex vivo. {_ADVICE}"
+            )
+
+
+def _denoising(scan: FittedScan, tissue: Integers) -> Iterator[str]:
+    if scan.sigmas is not None or scan.prior.sigma is not None or scan.mask.ndim < 2:
+        return
+    positions = np.flatnonzero(scan.mask)
+
+    def errors(where: Integers) -> Floats:
+        results = scan.results.select(np.searchsorted(positions, where))
+        voxels = read_voxels(scan.data, where)
+        return residuals(scan.signal_model, scan.acquisition, results, voxels)
+
+    bundles = _spread(tissue[scan.results.counts("fascicles")[tissue] > 0], _MOST_READ)
+    inflation = noise_inflation(
+        scan.acquisition, scan.data, scan.mask, positions[bundles], errors
+    )
+    if inflation > _WIDELY:
+        yield (
+            f"The scan seems to be denoised: its noise is about {inflation:.1f} times "
+            f"what the residual shows, so some fascicles will be false. {_ADVICE}"
+        )

@@ -1,0 +1,73 @@
+"""Fitting the fascicles that a voxel's neighbours propose, to its own signal."""
+
+import math
+
+from dipy_ebp._core.arrays import Floats
+from dipy_ebp._solver import layout as at
+from dipy_ebp._solver.geometry import copy_kernel
+from dipy_ebp._solver.jit import compiled, inlined
+from dipy_ebp._solver.kernel import first_parameter
+from dipy_ebp._solver.layout import Solution, Workspace
+from dipy_ebp._solver.refined import search as row
+from dipy_ebp._solver.refined.evidence import TOLERANCE, weigh
+from dipy_ebp._solver.refined.oracle import append_kernel
+from dipy_ebp._solver.refined.prior import anchor_precision
+from dipy_ebp._solver.refined.pursuit import REACH, start
+from dipy_ebp._solver.refined.refine import DAMPING, NO_RIVAL, refine
+from dipy_ebp._solver.refined.search import Search, cheapest
+from dipy_ebp._solver.refined.setup import Setup
+from dipy_ebp._solver.refined.weights import refit_weights
+
+# Columns of a proposal, after its axis: the variance of each tilt from that axis, and
+# the chance that the voxel holds it. An unused proposal has no chance.
+VARIANCE, CHANCE, N_PROPOSAL_COLUMNS = range(3, 6)
+
+
+@compiled
+def _choice_cost(proposals: Floats, mixture: Solution, count: int) -> float:
+    """Return the prior's cost of holding just these of the proposed fascicles."""
+    chance = 1.0
+    for j in range(len(proposals)):
+        held = False
+        for k in range(count):
+            along = 0.0
+            for d in range(3):
+                along += mixture.frames[k, at.ANCHOR, d] * proposals[j, d]
+            held |= along * along > 0.999 * anchor_precision(mixture.frames, k)
+        chance *= proposals[j, CHANCE] if held else 1.0 - proposals[j, CHANCE]
+    return -2.0 * math.log(chance)
+
+
+@inlined
+def follow(
+    setup: Setup, work: Workspace, search: Search, proposals: Floats, rival: Floats
+) -> None:
+    """Fill `search` with all the proposals, and then with fewer while that pays.
+
+    Costs are reckoned from `rival`, the scores of the voxel's fit on its own.
+    """
+    start(setup, work, search)
+    candidate, count = work.candidate, 0
+    while count < min(len(proposals), setup.max_kernels) and proposals[count, CHANCE]:
+        append_kernel(setup, candidate, count, proposals[count])
+        for d in range(3):
+            anchor = proposals[count, d] / math.sqrt(proposals[count, VARIANCE])
+            candidate.frames[count, at.ANCHOR, d] = anchor
+        count += 1
+
+    while True:
+        work.noise[at.SIGMA] = rival[row.SIGMA]
+        count = refit_weights(setup, work, candidate, count)
+        fitted = refine(setup, work, candidate, count, DAMPING, TOLERANCE, NO_RIVAL)
+        cost = setup.share_costs[count] + _choice_cost(proposals, candidate, count)
+        weigh(setup, work, search, count, fitted, cost, rival)
+        least = search.scores[cheapest(search, 0), row.COST]
+        if count == 0 or search.scores[count, row.COST] > least + REACH:
+            break
+        weakest = 0
+        for k in range(count):
+            weight = candidate.values[first_parameter(k)]
+            if weight < candidate.values[first_parameter(weakest)]:
+                weakest = k
+        count -= 1
+        copy_kernel(candidate, count, candidate, weakest)

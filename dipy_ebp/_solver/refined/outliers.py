@@ -1,0 +1,120 @@
+"""Setting aside samples that are more probably faults than measurements.
+
+A fault is one more account of a voxel, and is weighed as a kernel is. A drop-out has
+any value below the true one. A spike has any value, and is always rare.
+"""
+
+import math
+
+import numpy as np
+
+from dipy_ebp._core.acquisition import MIN_DIRECTIONS
+from dipy_ebp._solver import layout as at
+from dipy_ebp._solver.jit import compiled, inlined
+from dipy_ebp._solver.layout import Workspace
+from dipy_ebp._solver.noise import misfit_cost, residual_variance
+from dipy_ebp._solver.refined import search as row
+from dipy_ebp._solver.refined.pursuit import EXACT
+from dipy_ebp._solver.refined.search import Search, cheapest
+from dipy_ebp._solver.refined.setup import Setup
+
+_SPIKE_COST = -2 * math.log(1e-4)
+_MOST_SHARE = 0.2  # of the samples; more that disagree with the rest are anatomy
+_LEAST_SUSPECT = 3.0  # a squared residual, in variances; it only saves time
+_B0_SCATTER = 0.05  # of S0, from pulsation and drift
+
+
+@compiled
+def _excuse(
+    setup: Setup, work: Workspace, search: Search, count: int
+) -> tuple[float, int]:
+    """Return how far faults could lower a mixture's cost, and how many it takes.
+
+    ``search.ranks`` is left with the order in which they were chosen.
+    """
+    noise, signals, residual = work.noise, work.signals, search.residuals[count]
+    n_used, left = noise[at.N_USED], search.scores[count, row.SQUARES]
+    ranks, inflation = search.ranks, search.scores[count, row.INFLATION]
+    for i in range(len(ranks)):
+        ranks[i] = math.inf
+    # The fit leans towards each sample, so its residual understates a fault.
+    unleaning = n_used / max(n_used - 2.0 - count, 1.0)
+    whole = misfit_cost(left, noise, count)
+    variance = residual_variance(left, noise, count)
+    first = setup.table.n_b0 if setup.table.n_b0 > 1 else 0
+    most = int(min(_MOST_SHARE * n_used, n_used - 2 * MIN_DIRECTIONS))
+
+    best, best_number, price = 0.0, 0, 0.0
+    for number in range(1, most + 1):
+        # Each fault makes the next more probable.
+        low = -2.0 * math.log(max(setup.outlier_rate, 0.5 * (number - 1) / n_used))
+        worst, highest = 0, -math.inf
+        for i in range(first, len(ranks)):
+            if ranks[i] == math.inf and signals[at.USED, i]:
+                worth = unleaning * residual[i] ** 2 / (inflation * variance)
+                worth -= low if residual[i] < 0.0 else _SPIKE_COST
+                if worth > highest:
+                    worst, highest = i, worth
+        fall = unleaning * residual[worst] ** 2
+        if fall < _LEAST_SUSPECT * variance * inflation:
+            break
+        ranks[worst], left = number, max(left - fall, 0.1 * left)
+        noise[at.N_USED] = n_used - number
+        variance = residual_variance(left, noise, count)
+        span, rarity = 1.0, _SPIKE_COST
+        if residual[worst] < 0.0:
+            span, rarity = signals[at.MEASURED, worst] - residual[worst], low
+        price += rarity + math.log(max(span * span / (2.0 * math.pi * variance), 1.0))
+        saving = whole - misfit_cost(left, noise, count) - number * math.log(variance)
+        if saving / inflation - price > best:
+            best, best_number = saving / inflation - price, number
+    noise[at.N_USED] = n_used
+    return best, best_number
+
+
+@compiled
+def leave_out(setup: Setup, work: Workspace, i: int) -> None:
+    """Stop using the sample in column `i`."""
+    signals, n_b0 = work.signals, setup.table.n_b0
+    signals[at.USED, i] = signals[at.MEASURED, i] = 0.0
+    others = 0.0  # all the b0s count as one sample
+    for j in range(n_b0 if i < n_b0 else 0):
+        others += signals[at.USED, j]
+    work.noise[at.N_USED] -= others == 0.0
+
+
+@inlined
+def _stray_b0(setup: Setup, work: Workspace, sigma: float) -> int:
+    """Return a b0 that lies far below the others, or -1."""
+    signals, lowest, total, count = work.signals, -1, 0.0, 0.0
+    for i in range(setup.table.n_b0):
+        if signals[at.USED, i]:
+            total, count = total + signals[at.MEASURED, i], count + 1.0
+            if lowest < 0 or signals[at.MEASURED, i] < signals[at.MEASURED, lowest]:
+                lowest = i
+    if count < 2.0:
+        return -1
+    others = (total - signals[at.MEASURED, lowest]) / (count - 1.0)
+    variance = (sigma**2 + (_B0_SCATTER * others) ** 2) * count / (count - 1.0)
+    strays = (others - signals[at.MEASURED, lowest]) ** 2 > _SPIKE_COST * variance
+    return lowest if strays else -1
+
+
+@inlined
+def set_aside(setup: Setup, work: Workspace, search: Search, flags: np.ndarray) -> bool:
+    """Leave out and flag what the most probable account calls faults, if anything."""
+    least, chosen = math.inf, -1
+    for count in range(len(search.scores)):
+        cost, saving, number = search.scores[count, row.COST], 0.0, 0
+        if cost < math.inf and search.scores[count, row.SQUARES] > 100 * EXACT:
+            saving, number = _excuse(setup, work, search, count)
+        if cost - saving < least:
+            least, chosen = cost - saving, count if number else -1
+
+    number = _excuse(setup, work, search, chosen)[1] if chosen >= 0 else 0
+    b0 = _stray_b0(setup, work, search.scores[cheapest(search, 0), row.SIGMA])
+    for i in range(len(flags)):
+        if i == b0 or (number and search.ranks[i] <= number):
+            leave_out(setup, work, i)
+            flags[setup.table.order[i]] = True
+    return number > 0 or b0 >= 0

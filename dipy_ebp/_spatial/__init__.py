@@ -1,0 +1,1 @@
+"""What a voxel learns from its neighbours."""

@@ -1,0 +1,65 @@
+"""Which voxels of a mask are neighbours, in memory that follows the mask."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dipy_ebp._core.arrays import Floats, Integers
+
+OFFSETS = np.array([o for o in itertools.product((-1, 0, 1), repeat=3) if any(o)])
+
+_BLOCK = 12  # voxels along each side; the shell around it adds another 60%
+
+
+def check_voxel_size(voxel_size: ArrayLike | None) -> Floats:
+    """Return the three sides of a voxel; by default, a cube's."""
+    if voxel_size is None:
+        return np.ones(3)
+    try:
+        sides = np.asarray(voxel_size, dtype=float)
+    except (TypeError, ValueError):
+        sides = np.zeros(0)
+    if sides.shape != (3,) or not (np.isfinite(sides) & (sides > 0)).all():
+        raise ValueError(
+            f"voxel_size must be three positive numbers, got {voxel_size!r}."
+        )
+    return sides
+
+
+class Lattice:
+    """The voxels of a 3-D mask, numbered in C order."""
+
+    def __init__(self, mask: np.ndarray) -> None:
+        self.shape = mask.shape
+        self.positions = np.flatnonzero(mask)
+
+    def blocks(self) -> Iterator[Integers]:
+        """Yield the voxels in compact groups, which share most of their neighbours."""
+        cells = np.array(np.unravel_index(self.positions, self.shape)) // _BLOCK
+        keys = np.ravel_multi_index(tuple(cells), self.shape)
+        order = np.argsort(keys, kind="stable")
+        yield from np.split(order, 1 + np.flatnonzero(np.diff(keys[order])))
+
+    def around(self, centres: Integers) -> tuple[Integers, Integers, Integers]:
+        """Return the voxels that some centres need, and where among those each lies.
+
+        That is a row for each centre, and one for each of its `OFFSETS`, which is -1
+        if that neighbour is outside the mask.
+        """
+        wanted = self.positions[centres] + np.zeros((len(OFFSETS), 1), dtype=int)
+        inside = np.ones(wanted.shape, dtype=bool)
+        index = np.unravel_index(self.positions[centres], self.shape)
+        for axis, (along, length) in enumerate(zip(index, self.shape, strict=True)):
+            steps = OFFSETS[:, axis, None]
+            inside &= (along + steps >= 0) & (along + steps < length)
+            wanted += steps * int(np.prod(self.shape[axis + 1 :]))
+        found = np.searchsorted(self.positions, wanted).clip(
+            max=len(self.positions) - 1
+        )
+        inside &= self.positions[found] == wanted
+        needed, rows = np.unique(np.r_[centres, found[inside]], return_inverse=True)
+        neighbours = np.full(wanted.shape, -1)
+        neighbours[inside] = rows[len(centres) :]
+        return needed, rows[: len(centres)], neighbours.T.copy()

@@ -1,0 +1,48 @@
+"""Fitting a volume in two passes: each voxel alone, and then among its neighbours."""
+
+from functools import partial
+
+import numpy as np
+
+from dipy_ebp._core.arrays import Floats, Integers
+from dipy_ebp._core.inputs import read_voxels, shuffled
+from dipy_ebp._core.tables import Tables
+from dipy_ebp._parallel.volume import Runner, fit_volume
+from dipy_ebp._solver.refined.solver import RefinedSolver
+from dipy_ebp._spatial.lattice import Lattice
+from dipy_ebp._spatial.proposals import Neighbourhood, Proposer
+from dipy_ebp._spatial.second_pass import first_pass, learn_agreement, second_pass
+
+N_PASSES = 2
+
+_SAMPLE = 300  # voxels with fascicles; they fix a share to a few percent
+
+
+def fit_with_neighbours(
+    solver: RefinedSolver,
+    proposer: Proposer,
+    data: np.ndarray,
+    mask: np.ndarray,
+    sigmas: Floats | None,
+    runner: Runner,
+) -> Tables:
+    """Return the results of the mask's voxels, in C order."""
+    alone = partial(first_pass, solver)
+    first = fit_volume(alone, solver.samples_per_task, data, mask, sigmas, runner)
+    lattice = Lattice(mask)
+
+    def neighbourhood(centres: Integers) -> Neighbourhood:
+        needed, rows, neighbours = lattice.around(centres)
+        known = None if sigmas is None else sigmas[needed]
+        voxels = read_voxels(data, lattice.positions[needed])
+        return Neighbourhood(voxels, known, first.select(needed), rows, neighbours)
+
+    # All agree about isotropic tissue, which would hide that bundles do not.
+    bundles = np.flatnonzero(first.counts("fascicles"))
+    sample = bundles[shuffled(data, lattice.positions[bundles])[:_SAMPLE]]
+    agreement = learn_agreement(solver, proposer, neighbourhood(sample))
+
+    blocks = list(lattice.blocks())
+    again = partial(second_pass, solver, proposer, agreement)
+    second = runner.gather(again, map(neighbourhood, blocks))
+    return second.select(np.argsort(np.concatenate(blocks)))
