@@ -52,6 +52,8 @@ class ReconstEBPFlow(Workflow):
         learn_prior: str | os.PathLike[str] | None = None,
         no_calibration: bool = False,
         no_noise_floor: bool = False,
+        voxelwise: bool = False,
+        crossing_threshold: float | None = None,
         sh_order_max: int = 8,
         off_grid: bool = False,
         mrtrix: bool = False,
@@ -96,6 +98,11 @@ class ReconstEBPFlow(Workflow):
             Use the prior for a living human brain, and do not learn one from the scan.
         no_noise_floor : bool, optional
             Model no Rician floor: for real-valued data, or if the bias was removed.
+        voxelwise : bool, optional
+            Fit each voxel on its own, without the help of its neighbours.
+        crossing_threshold : float, optional
+            The evidence that a crossing needs, in place of the prior's. Each 1.4 more
+            halves the odds of every fascicle after the first.
         sh_order_max : int, optional
             The order of the spherical harmonics that are written.
         off_grid : bool, optional
@@ -133,6 +140,8 @@ class ReconstEBPFlow(Workflow):
             wm_reference=wm_reference,
             no_calibration=no_calibration,
             no_noise_floor=no_noise_floor,
+            voxelwise=voxelwise,
+            crossing_threshold=crossing_threshold,
             sh_order_max=sh_order_max,
             off_grid=off_grid,
             mrtrix=mrtrix,

@@ -76,6 +76,31 @@ def test_odf_marks_a_crossing_either_side_of_the_centre(fit, ax):
     assert_allclose(np.hypot(*marks["Fascicle"].T), [radius, radius], atol=0.02)
 
 
+def test_doubt_fades_and_greys_a_line(fit, ax):
+    unsure = fit[...]
+    unsure.probabilities[3, 1, 2, 0], unsure.cone_angles[3, 1, 2, 0] = 0.6, 60
+    plot_fascicles(unsure, axis=1, ax=ax)
+    assert_allclose(ax.collections[0].get_colors()[0], [0.7, 0.7, 0.7, 0.6])
+
+
+def test_odf_shows_the_cone_and_the_probability(fit, ax):
+    voxel = fit[3, 1, 2]
+    voxel.probabilities[0], voxel.cone_angles[0] = 0.75, 30
+    plot_odf(voxel, ax=ax)
+    (cone,) = (line for line in ax.lines if line.get_label() == "95% cone")
+    assert_allclose(np.hypot(*cone.get_data()), np.sqrt(1 - np.cos(np.radians(30))))
+    assert "75%" in [text.get_text() for text in ax.texts]
+
+
+def test_fit_without_uncertainty_is_drawn_plainly():
+    fit = EBPModel.as_published(GTAB).fit(signal(DIAGONAL)[None, None, None])
+    lines, odf = Figure().subplots(2)
+    assert (plot_fascicles(fit, ax=lines).collections[0].get_colors()[:, 3] == 1).all()
+    assert (
+        "95% cone" not in plot_odf(fit[0, 0, 0], ax=odf).get_legend_handles_labels()[1]
+    )
+
+
 def test_odf_of_an_empty_voxel_has_no_marks(fit, ax):
     plot_odf(fit[1, 1, 1], ax=ax).figure.draw_without_rendering()
     assert not len(ax.collections[-1].get_offsets())

@@ -14,7 +14,7 @@ _MOST_MISMATCH = 1.5
 
 
 def tissue_shares(voxels: EBPFit) -> dict[str, Floats]:
-    """Return each tissue's share of S0."""
+    """Return each tissue's share of S0. A fascicle that is not listed is in none."""
     stationary, tissue, free = voxels.isotropic_fractions.T
     return {"wm": voxels.fractions.sum(axis=1), "gm": stationary + tissue, "csf": free}
 

@@ -12,6 +12,16 @@ from dipy_ebp._command.jobs import Job
 from dipy_ebp._command.record import RECORD, Record, read_record
 from dipy_ebp._command.settings import NEUTRAL_SETTINGS, Settings
 
+# A run from before --voxelwise wrote none of these, and is finished without them.
+_LATER_OUTPUTS = (
+    "probabilities.nii.gz",
+    "cone_angles.nii.gz",
+    "stopping_map.nii.gz",
+    "n_outliers.nii.gz",
+    "mrtrix/fixels/probability.mif",
+    "mrtrix/fixels/cone_angle.mif",
+)
+
 
 def fingerprint(path: Path) -> dict[str, Any]:
     """Return what identifies an input, even after a study has been moved."""
@@ -58,7 +68,9 @@ def finished_record(
         )
     # A file of ours that the record does not list is left from a run before it.
     listed = {job.folder / name for name in record["outputs"]}
-    return record if (own & listed).issuperset(outputs.values()) else None
+    excused = () if "voxelwise" in record["settings"] else _LATER_OUTPUTS
+    needed = {path for name, path in outputs.items() if name not in excused}
+    return record if needed <= own & listed else None
 
 
 def _stamp(path: Path) -> dict[str, int]:
@@ -70,8 +82,9 @@ def _difference(job: Job, settings: Settings, record: Record) -> str | None:
     for role in {**job.inputs, **record["inputs"]}:
         if not _is_same_input(job.inputs.get(role), role, record):
             return f"{role} file ({record['inputs'].get(role, 'none')}, as it was then)"
+    recorded = {"crossing_threshold": None, **record["settings"]}
     for name, value in dataclasses.asdict(settings).items():
-        before = record["settings"].get(name, value)
+        before = recorded.get(name, value)
         if before != value and name not in NEUTRAL_SETTINGS:
             return f"value of --{name} ({before})"
     return None

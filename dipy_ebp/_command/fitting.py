@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 
 from dipy_ebp._command.log import logger
 from dipy_ebp._command.settings import Settings
 from dipy_ebp._core.frames import describe_frame
-from dipy_ebp._core.inputs import per_voxel
+from dipy_ebp._core.inputs import known_sigmas
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._fit import EBPFit
 from dipy_ebp._model import EBPModel
@@ -41,9 +42,9 @@ def load(files: dict[str, Path], settings: Settings) -> Loaded:
     logger.info("Mask: %s", files.get("mask", "made from the scan"))
     sigma: Any = settings.sigma
     if "sigma" in files:
-        sigma = Image(files["sigma"]).read_map(source.image)
-        sigma = np.where(np.isnan(sigma), 0, sigma)  # and so estimated
-        per_voxel(sigma, source.mask, f"{files['sigma']}: the noise level")
+        sigma = Image(files["sigma"]).read_map(source.image).astype(float)
+        name = f"{files['sigma']}: the noise level"
+        sigma[source.mask] = known_sigmas(sigma, source.mask, name)
     return Loaded(source, source.image.read(source.kept, source.mask), sigma)
 
 
@@ -54,26 +55,30 @@ def make_model(scan: Loaded, settings: Settings, shared: Prior | None) -> EBPMod
         "noise_floor": not settings.no_noise_floor,
         "sh_order_max": settings.sh_order_max,
     }
-    if settings.no_calibration:
-        return EBPModel(gtab, prior=shared, sigma=settings.sigma, **options)
-    logger.info("Calibrating")
-    model = EBPModel.from_data(gtab, scan.data, mask=mask, sigma=scan.sigma, **options)
-    if shared is None:
-        return model
-    prior = dataclasses.replace(model.prior or shared, **shared_fields(shared))
-    options = {**model._options(), "prior": prior}
-    return EBPModel(gtab, **options)
+    prior = shared or Prior()
+    if not settings.no_calibration:
+        logger.info("Calibrating")
+        own = EBPModel.from_data(
+            gtab, scan.data, mask=mask, sigma=scan.sigma, **options
+        )
+        fields = shared_fields(shared) if shared else {}
+        prior = dataclasses.replace(own.prior or prior, **fields)
+    if (threshold := settings.crossing_threshold) is not None:
+        prior = dataclasses.replace(prior, crossing_threshold=threshold)
+    return EBPModel(gtab, prior=prior, sigma=settings.sigma, **options)
 
 
 def fit_scan(
     model: EBPModel, scan: Loaded, mask: np.ndarray, settings: Settings
 ) -> EBPFit:
     """Fit the voxels of `mask`."""
-    logger.info("Fitting")
+    logger.info("Fitting %s", "voxelwise" if settings.voxelwise else "with neighbours")
     return model.fit(
         scan.data,
         mask=mask,
         sigma=scan.sigma,
+        spatial=not settings.voxelwise,
+        voxel_size=voxel_sizes(scan.source.image.affine),
         n_jobs=settings.num_threads,
         engine=settings.engine,
         verbose=logger.isEnabledFor(logging.INFO),

@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -23,14 +23,15 @@ def explain(error: Exception) -> str:
 
 
 @contextmanager
-def logged_warnings() -> Iterator[list[str]]:
-    """Send warnings to the log as plain lines, and collect them."""
+def logged_warnings(reword: Callable[[str], str]) -> Iterator[list[str]]:
+    """Log and collect warnings as plain lines, but for those reworded to nothing."""
     messages: list[str] = []
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in messages:
-            messages.append(str(message))
-            logger.warning("%s", message)
+        words = reword(str(message))
+        if words and words not in messages:
+            messages.append(words)
+            logger.warning("%s", words)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)

@@ -1,10 +1,12 @@
 """Writing a fit's properties as NIfTI images with the scan's geometry."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from dipy_ebp._command.writers import Write
 from dipy_ebp._core.status import Status
 from dipy_ebp._fit import EBPFit
 from dipy_ebp.io._nifti import write_map
@@ -13,7 +15,9 @@ from dipy_ebp.io._scan import Source
 MAPS: dict[str, Callable[[EBPFit], np.ndarray]] = {
     "peaks_dirs.nii.gz": lambda fit: fit.peak_dirs,
     "peaks_values.nii.gz": lambda fit: fit.peak_values,
-    "shm.nii.gz": lambda fit: fit.shm_coeff,
+    "probabilities.nii.gz": lambda fit: fit.probabilities,
+    "cone_angles.nii.gz": lambda fit: fit.cone_angles,
+    "stopping_map.nii.gz": lambda fit: fit.stopping_map,
     "n_fascicles.nii.gz": lambda fit: fit.n_fascicles.astype(np.uint8),
     "fascicle_fraction.nii.gz": lambda fit: fit.fractions.sum(axis=-1),
     "isotropic_fractions.nii.gz": lambda fit: fit.isotropic_fractions,
@@ -26,11 +30,16 @@ MAPS: dict[str, Callable[[EBPFit], np.ndarray]] = {
     "sigma.nii.gz": lambda fit: fit.sigma,
     "rmse.nii.gz": lambda fit: fit.rmse,
     "status.nii.gz": lambda fit: fit.status,
+    "n_outliers.nii.gz": lambda fit: fit.outliers.sum(axis=-1, dtype=np.int16),
+    # Last, so that the others are written while it is made.
+    "shm.nii.gz": lambda fit: fit.shm_coeff,
 }
 
 
-def write_maps(paths: dict[str, Path], voxels: EBPFit, source: Source) -> None:
-    """Write every map of `voxels`, the fit of the mask's voxels in a row."""
+def map_writes(
+    paths: dict[str, Path], voxels: EBPFit, source: Source
+) -> Iterator[Write]:
+    """Prepare every map of `voxels`, the fit of the mask's voxels in a row."""
     for name, values in MAPS.items():
         outside = Status.OUTSIDE_MASK if name == "status.nii.gz" else 0
-        write_map(paths[name], values(voxels), source, outside=outside)
+        yield partial(write_map, paths[name], values(voxels), source, outside=outside)

@@ -1,6 +1,7 @@
 """Exporting a fit in MRtrix3's basis, frame and file layouts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ from dipy.core.sphere import Sphere, fibonacci_sphere
 from dipy.reconst.shm import sph_harm_ind_list
 
 from dipy_ebp._command.densities import tissue_shares
+from dipy_ebp._command.writers import Write
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.frames import array_to_scanner
 from dipy_ebp._fit import EBPFit
@@ -25,6 +27,8 @@ _INDEX, _DIRECTIONS = "mrtrix/fixels/index.mif", "mrtrix/fixels/directions.mif"
 FIXEL_DATA: dict[str, Callable[[EBPFit, Floats], Floats]] = {
     "mrtrix/fixels/density.mif": lambda fit, gain: fit.fractions * gain,
     "mrtrix/fixels/fraction.mif": lambda fit, gain: fit.fractions,
+    "mrtrix/fixels/probability.mif": lambda fit, gain: fit.probabilities,
+    "mrtrix/fixels/cone_angle.mif": lambda fit, gain: fit.cone_angles,
 }
 MRTRIX_FILES = (
     _FOD,
@@ -41,33 +45,33 @@ _UNIT = 1 / np.sqrt(4 * np.pi)  # the first coefficient of a function with integ
 _LEAST_DENSITY = 1e-4
 _MOST_RINGING = 0.06  # the deepest trough, over the highest peak
 _TAPER_STEPS, _TAPER_STEP = 6, 0.25
-_BATCH = 4096
+_BATCH = 1024
 
 
-def write_mrtrix(
+def mrtrix_writes(
     paths: dict[str, Path], voxels: EBPFit, source: Source, references: dict[str, float]
-) -> None:
-    """Write the tissues, peaks and fixels of `voxels`, the fit of the mask's voxels."""
+) -> Iterator[Write]:
+    """Prepare the tissues, peaks and fixels of `voxels`, the mask's voxels."""
     rotation = array_to_scanner(source.image.affine)
     gain = voxels.S0[:, None] / references["wm"]
     fod = _without_ringing(voxels.shm_coeff, voxels.model.sh_order_max)
-    fod = fod @ _change_of_basis(voxels.model.sh_order_max, rotation)
+    fod = fod @ _change_of_basis(voxels.model.sh_order_max, rotation).astype(fod.dtype)
     fod *= gain
     fod[:, 0] = np.maximum(fod[:, 0], _LEAST_DENSITY * _UNIT)
-    write_map(paths[_FOD], fod, source)
+    yield partial(write_map, paths[_FOD], fod, source)
     shares = tissue_shares(voxels)
     for tissue, name in _TISSUES.items():
         density = shares[tissue] * voxels.S0 / references[tissue]
-        write_map(paths[name], _UNIT * density[:, None], source)
+        yield partial(write_map, paths[name], _UNIT * density[:, None], source)
 
     directions = voxels.peak_dirs @ rotation.T
     peaks = directions * voxels.fractions[..., None]
-    write_map(paths[_PEAKS], peaks, source)
-    write_map(paths[_TRACTSEG_PEAKS], peaks[:, :3] * gain[..., None], source)
+    yield partial(write_map, paths[_PEAKS], peaks, source)
+    largest = peaks[:, :3] * gain[..., None]
+    yield partial(write_map, paths[_TRACTSEG_PEAKS], largest, source)
     data = {name: values(voxels, gain) for name, values in FIXEL_DATA.items()}
-    _write_fixels(
-        paths, {_DIRECTIONS: directions, **data}, voxels.fractions > 0, source
-    )
+    data[_DIRECTIONS] = directions
+    yield partial(_write_fixels, paths, data, voxels.fractions > 0, source)
 
 
 def _write_fixels(
@@ -83,7 +87,7 @@ def _write_fixels(
         write_mif(paths[name], rows.astype("<f4"), np.eye(4))
 
 
-def _without_ringing(sh: Floats, sh_order_max: int) -> Floats:
+def _without_ringing(sh: Floats, sh_order_max: int) -> np.ndarray:
     """Taper each voxel's high orders just enough, keeping its integral.
 
     A truncated series rings around a narrow lobe, and MRtrix3 takes the rings for
@@ -94,14 +98,14 @@ def _without_ringing(sh: Floats, sh_order_max: int) -> Floats:
     taper = np.exp(-_TAPER_STEP * heights**1.5)
     points = fibonacci_sphere(8 * (sh_order_max + 1) ** 2, randomize=False)
     basis = sh_basis(Sphere(xyz=points[: len(points) // 2]), sh_order_max, None, True)
-    sh = sh.copy()
+    tapered, sample = sh.astype(np.float32), basis.astype(np.float32)  # as it is saved
     for start in range(0, len(sh), _BATCH):
         rows = start + np.flatnonzero(sh[start : start + _BATCH, 0])
         for _ in range(_TAPER_STEPS):
-            values = sh[rows] @ basis.T
-            rows = rows[values.min(axis=1) < -_MOST_RINGING * values.max(axis=1)]
-            sh[rows] *= taper
-    return sh
+            values = sample @ tapered[rows].T
+            rows = rows[values.min(axis=0) < -_MOST_RINGING * values.max(axis=0)]
+            tapered[rows] *= taper
+    return tapered
 
 
 def _change_of_basis(sh_order_max: int, rotation: Floats) -> np.ndarray:

@@ -32,12 +32,14 @@ def describe_fit(voxels: EBPFit, source: Source) -> dict[str, Any]:
     sound = (voxels.status == Status.OK) & (voxels.S0 > 0) & (voxels.sigma > 0)
     fibrous = sound & (voxels.n_fascicles > 0)
     voxel_ml = abs(np.linalg.det(source.image.affine[:3, :3])) / 1000
+    n_samples = max(voxels.outliers.size, 1)
     return {
         "scan": {
             "shape": list(source.image.shape),
             "bvec_frame": source.frame,
             "dropped_volumes": np.flatnonzero(~source.kept).tolist(),
         },
+        "neighbours_used": voxels.spatial,
         "prior": prior and dataclasses.asdict(prior),
         "voxels": {
             "in_mask": voxels.shape[0],
@@ -48,6 +50,7 @@ def describe_fit(voxels: EBPFit, source: Source) -> dict[str, Any]:
         },
         "quality": {
             "mask_ml": voxels.shape[0] * voxel_ml,
+            "outlier_percent": 100 * np.count_nonzero(voxels.outliers) / n_samples,
             "snr": _median(voxels.S0[fibrous] / voxels.sigma[fibrous]),
             "residual_percent": _median(100 * voxels.rmse[sound] / voxels.S0[sound]),
         },
@@ -66,8 +69,10 @@ def summarise(account: dict[str, Any]) -> list[str]:
         f"{count / max(total, 1):.0%}" for count in (none, one, two, sum(more))
     )
     faults = ", ".join(f"{count:,} {name}" for name, count in flagged.items() if count)
+    how = "with neighbours" if account["neighbours_used"] else "voxelwise"
     return [
-        f"Voxels in the mask: {total:,}. With 0, 1, 2 and more fascicles: {shares}.",
+        f"Voxels in the mask: {total:,}, fitted {how}. "
+        f"With 0, 1, 2 and more fascicles: {shares}.",
         f"Flagged voxels: {f'{faults}; see the status map' if faults else 'none'}.",
     ]
 

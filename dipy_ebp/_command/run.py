@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,8 +23,8 @@ from dipy_ebp._command.earlier import fingerprint, finished_record, own_files
 from dipy_ebp._command.fitting import fit_scan, load, make_model
 from dipy_ebp._command.jobs import Job
 from dipy_ebp._command.log import logged_warnings, logger
-from dipy_ebp._command.maps import MAPS, write_maps
-from dipy_ebp._command.mrtrix import MRTRIX_FILES, write_mrtrix
+from dipy_ebp._command.maps import MAPS, map_writes
+from dipy_ebp._command.mrtrix import MRTRIX_FILES, mrtrix_writes
 from dipy_ebp._command.record import (
     RECORD,
     Record,
@@ -34,8 +35,12 @@ from dipy_ebp._command.record import (
 )
 from dipy_ebp._command.settings import Settings
 from dipy_ebp._command.sheet import choose_example, write_sheet
+from dipy_ebp._command.spoiled import find_spoiled
+from dipy_ebp._command.wording import reword
+from dipy_ebp._command.writers import Write, writers
 from dipy_ebp._core.frames import describe_frame
 from dipy_ebp._fit import EBPFit
+from dipy_ebp._parallel.threads import count_workers
 from dipy_ebp.io._beside import complete_files
 from dipy_ebp.io._nifti import write_map
 from dipy_ebp.io._pam5 import write_pam
@@ -73,9 +78,10 @@ def run_job(job: Job, settings: Settings, force: bool) -> Done:
             job.inputs["dwi"],
             outputs[RECORD],
         )
-        return Done(outputs, record)
+        return Done({n: p for n, p in outputs.items() if p.exists()}, record)
     check_writable(outputs.values())
-    with logged_warnings() as cautions:
+    words = partial(reword, settings=settings, has_prior="prior" in job.inputs)
+    with logged_warnings(words) as cautions:
         record = _fit_and_write(job, settings, outputs, cautions)
     for line in summarise(record):
         logger.info(line)
@@ -104,6 +110,9 @@ def _fit_and_write(
         example = choose_example(voxels, source.mask, scan.data, scan.sigma)
     del scan  # its memory goes to the outputs
 
+    spoiled = find_spoiled(voxels, source)
+    if named := spoiled.warning():
+        warnings.warn(named, stacklevel=1)
     own = own_references(voxels)
     used = choose_references(own, shared, settings.wm_reference)
     if settings.mrtrix:
@@ -113,6 +122,7 @@ def _fit_and_write(
         "fingerprints": fingerprints,
         "settings": dataclasses.asdict(settings),
         **describe_fit(voxels, source),
+        "spoiled": spoiled.for_record(),
         "references": {"used": used, "own": own},
         "warnings": cautions,
         "seconds": seconds,
@@ -125,33 +135,38 @@ def _fit_and_write(
     logger.info("Writing to %s", job.folder)
     leftovers = _leftovers(job, record["outputs"])
     with _naming_write_errors(job.folder), replacing_all(outputs) as drafts:
-        with _timed(seconds, "write"):
-            _write_results(drafts, fit, source, used if settings.mrtrix else None)
-            write_sheet(drafts[_SHEET], fit, source, example, notes)
+        n_threads = count_workers(settings.num_threads)
+        with _timed(seconds, "write"), writers(n_threads) as submit:
+            submit(partial(fit.save, drafts[_FIT]))
+            for write in _writes(
+                drafts, voxels, source, used if settings.mrtrix else None
+            ):
+                submit(write)
+            write_sheet(drafts[_SHEET], fit, source, example, spoiled, notes)
         written = {f"{job.prefix}{n}": p for n, p in drafts.items() if n != RECORD}
         sizes = {name: path.stat().st_size for name, path in written.items()}
         write_record(drafts[RECORD], {**record, "output_bytes": sizes | leftovers})
     return record
 
 
-def _write_results(
+def _writes(
     drafts: dict[str, Path],
-    fit: EBPFit,
+    voxels: EBPFit,
     source: Source,
     references: dict[str, float] | None,
-) -> None:
-    fit.save(drafts[_FIT])
-    # Each step works on its own copy of the fit, whose cached arrays go with it.
+) -> Iterator[Write]:
+    """Prepare each file from the mask's voxels alone, whose SH are made only once."""
+    if _MASK in drafts:
+        ones = np.ones(voxels.shape, dtype=np.uint8)
+        yield partial(write_map, drafts[_MASK], ones, source)
+    yield from map_writes(drafts, voxels, source)
     for name in _PAM, _OFF_GRID_PAM:
         if name in drafts:
-            off_grid, affine = name == _OFF_GRID_PAM, source.image.affine
-            write_pam(drafts[name], fit[...].to_pam(affine=affine, off_grid=off_grid))
-    voxels = fit[source.mask]
-    write_maps(drafts, voxels, source)
-    if _MASK in drafts:
-        write_map(drafts[_MASK], np.ones(voxels.shape, dtype=np.uint8), source)
+            off_grid = name == _OFF_GRID_PAM
+            pam = voxels.to_pam(affine=source.image.affine, off_grid=off_grid)
+            yield partial(write_pam, drafts[name], pam, source.mask)
     if references:
-        write_mrtrix(drafts, voxels, source, references)
+        yield from mrtrix_writes(drafts, voxels, source, references)
 
 
 def _refuse_to_replace_inputs(job: Job, outputs: dict[str, Path]) -> None:

@@ -23,6 +23,8 @@ class Settings:
     wm_reference: float | None
     no_calibration: bool
     no_noise_floor: bool
+    voxelwise: bool
+    crossing_threshold: float | None
     sh_order_max: int
     off_grid: bool
     mrtrix: bool
@@ -33,7 +35,7 @@ class Settings:
         check_reading_options(self.bvec_frame, self.b0_threshold)
         check_sh_order(self.sh_order_max)
         find_engine(self.engine)
-        for name in "sigma", "wm_reference":
+        for name in "sigma", "wm_reference", "crossing_threshold":
             value = getattr(self, name)
             if value is not None and not 0 < value < np.inf:
                 raise ValueError(f"{name} must be positive, got {value:g}.")

@@ -12,7 +12,9 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
+from dipy_ebp._command.spoiled import Spoiled
 from dipy_ebp._core.status import Status
 from dipy_ebp._fit import EBPFit
 from dipy_ebp._model import EBPModel
@@ -25,6 +27,7 @@ _STYLE = {"font.size": 9, "axes.titlesize": 10, "axes.titlelocation": "left"}
 _PLANES = ("Sagittal", "Coronal", "Axial")
 _FLAGGED = "#00E5FF"
 _LINE_LENGTH = 190
+_PANELS_HEIGHT, _LINE_HEIGHT = 13.9, 0.17  # in inches
 
 
 class Example(NamedTuple):
@@ -52,39 +55,86 @@ def choose_example(
 
 
 def write_sheet(
-    path: Path, fit: EBPFit, source: Source, example: Example | None, notes: list[str]
+    path: Path,
+    fit: EBPFit,
+    source: Source,
+    example: Example | None,
+    spoiled: Spoiled,
+    notes: list[str],
 ) -> None:
     """Write the sheet, with the lines of `notes` at its head."""
     # A bare Figure needs no display, and leaves pyplot's backend alone.
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # from a file's name
-        figure = Figure(figsize=(15, 10), layout="constrained")
-        figure.suptitle(_wrapped(notes), x=0.01, ha="left", parse_math=False)
-        rows = figure.add_gridspec(2, 1, height_ratios=(3, 2))
-        top, bottom = (figure.add_subfigure(rows[row]) for row in range(2))
-        key = _draw_planes(top.subplots(1, 3), fit, source)
-        top.legend(
-            [Line2D([], [], color=colour) for colour in 0.15 + 0.85 * np.eye(3)],
-            [words.replace(" → ", "–") for words in TOWARDS],
-            loc="outside lower center",
-            ncols=3,
+        heading = _wrapped(notes)
+        height = _PANELS_HEIGHT + _LINE_HEIGHT * (heading.count("\n") + 2)
+        figure = Figure(figsize=(15, height))
+        figure.text(
+            0.01, 1 - 0.1 / height, heading, size=10, va="top", parse_math=False
+        )
+
+        # Placed by hand, because a layout engine would draw everything twice.
+        def row(bottom: float, top: float, **spacing: float) -> Any:
+            edges = {"bottom": bottom / height, "top": top / height, "left": 0.045}
+            return figure.subplots(1, 3, gridspec_kw=edges | spacing)
+
+        key = _draw_planes(row(8.8, 13.7, right=0.99, wspace=0.14), fit, source)
+        figure.legend(
+            [Line2D([], [], color=c) for c in (*(0.15 + 0.85 * np.eye(3)), "0.7")],
+            [
+                *(words.replace(" → ", "–") for words in TOWARDS),
+                "faint or grey: unsure",
+            ],
+            loc="center",
+            bbox_to_anchor=(0.5, 8.2 / height),
+            ncols=4,
             frameon=False,
         )
-        counts, residual, odf, errors = bottom.subplots(
-            1, 4, gridspec_kw={"wspace": 0.1}
-        )
-        _draw_maps(counts, residual, fit[key], key, source)
-        if example is None:
-            odf.set_axis_off()
-            errors.set_axis_off()
-            odf.text(0.5, 0.5, "No voxel has a fascicle.", ha="center")
-        else:
-            plot_odf(fit[example.voxel], ax=odf).set_title(
-                f"Voxel {example.voxel}, in array axes"
-            )
-            plot_solution_path(example.path, ax=errors).set_title("Its solution path")
-            errors.set_box_aspect(1)
-        figure.savefig(path, dpi=160, format="png")
+        _draw_maps(row(4.5, 7.7, right=0.95, wspace=0.3), fit[key], key, source)
+        outliers, odf, errors = row(0.55, 3.6, right=0.97, wspace=0.35)
+        _draw_outliers(outliers, spoiled)
+        _draw_example(odf, errors, fit, example)
+        figure.savefig(path, dpi=140, format="png", pil_kwargs={"compress_level": 2})
+
+
+def _draw_example(
+    odf: Axes, errors: Axes, fit: EBPFit, example: Example | None
+) -> None:
+    if example is None:
+        odf.set_axis_off()
+        errors.set_axis_off()
+        odf.text(0.5, 0.5, "No voxel has a fascicle.", ha="center")
+        return
+    title = f"Voxel {example.voxel}, in array axes"
+    plot_odf(fit[example.voxel], ax=odf).set_title(title)
+    title = "Its solution path"
+    if fit.spatial:
+        title += " when fitted without its neighbours"
+    plot_solution_path(example.path, ax=errors).set_title(title)
+
+
+def _draw_outliers(ax: Axes, spoiled: Spoiled) -> None:
+    image = ax.imshow(
+        100 * spoiled.shares,
+        cmap=colormaps["magma"].with_extremes(bad="0.85"),
+        vmin=0,
+        vmax=50,
+        origin="lower",
+        aspect="auto",
+        interpolation="nearest",
+    )
+    bar = ax.inset_axes((1.03, 0, 0.04, 1))
+    ax.figure.colorbar(image, cax=bar, label="Tissue set aside (%)")
+    style: dict[str, Any] = {"color": _FLAGGED, "fillstyle": "none", "scalex": False}
+    if spoiled.slices:
+        ax.plot(*np.transpose(spoiled.slices), "o", scaley=False, **style)
+    for volume in spoiled.volumes:
+        ax.axvspan(volume - 0.5, volume + 0.5, fill=False, color=_FLAGGED)
+    for ruler in ax.xaxis, ax.yaxis:
+        ruler.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    ax.set_xlabel("Volume of the file, from 0")
+    ax.set_ylabel(f"Slice {'ijk'[spoiled.axis]}")
+    ax.set_title("Outliers; bad volumes and slices in cyan")
 
 
 def _wrapped(notes: list[str]) -> str:
@@ -124,9 +174,9 @@ def _zoom(ax: Axes, source: Source, key: Key) -> None:
             bound(along.min() - 0.5, along.max() + 0.5)
 
 
-def _draw_maps(
-    counts: Axes, residual: Axes, plane: EBPFit, key: Key, source: Source
-) -> None:
+def _draw_maps(panels: Any, plane: EBPFit, key: Key, source: Source) -> None:
+    counts, stopping, residual = panels
+
     def draw(ax: Axes, values: np.ndarray, title: str, **style: Any) -> Any:
         shown = np.ma.masked_where(~source.mask[key], values)
         show_slice(ax, shown, key, source.image.affine, **style)
@@ -139,6 +189,8 @@ def _draw_maps(
     palette = colormaps["viridis"].resampled(slots + 1)
     title = f"Number of fascicles, {where}"
     draw(counts, plane.n_fascicles, title, cmap=palette, vmin=-0.5, vmax=slots + 0.5)
+
+    draw(stopping, plane.stopping_map, "Stopping map", cmap="gray", vmin=0, vmax=1)
 
     sound = (plane.status == Status.OK) & (plane.S0 > 0)
     percent = np.where(sound, 100 * plane.rmse / np.where(sound, plane.S0, 1), -1)

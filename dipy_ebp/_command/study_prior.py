@@ -1,5 +1,7 @@
 """Learning one prior, and one set of references, from all of a study's scans."""
 
+import dataclasses
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,6 +11,7 @@ from dipy_ebp._command.densities import own_references
 from dipy_ebp._command.fitting import fit_scan, load, make_model
 from dipy_ebp._command.log import logged_warnings, logger
 from dipy_ebp._command.settings import Settings
+from dipy_ebp._command.wording import reword
 from dipy_ebp._core.prior import Prior
 from dipy_ebp.io._beside import complete_files
 from dipy_ebp.io._prior import shared_fields, write_prior
@@ -26,7 +29,8 @@ class Lesson(NamedTuple):
 
 def learn_from(inputs: dict[str, Path], settings: Settings) -> Lesson:
     """Calibrate to one scan, and fit an even sample of its voxels."""
-    with logged_warnings():
+    settings = dataclasses.replace(settings, voxelwise=True)  # the sample is scattered
+    with logged_warnings(partial(reword, settings=settings, has_prior=False)):
         scan = load(complete_files(inputs, settings.bvec_frame), settings)
         model = make_model(scan, settings, None)
         positions = np.flatnonzero(scan.source.mask)

@@ -4,8 +4,6 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from dipy.segment.mask import median_otsu
-from dipy.segment.utils import remove_holes_and_islands
 
 from dipy_ebp._core.inputs import check_mask
 from dipy_ebp.io._images import Image
@@ -31,6 +29,10 @@ def read_mask(path: Path, scan: Image) -> np.ndarray:
 
 def make_mask(scan: Image, kept: np.ndarray, is_b0: np.ndarray) -> np.ndarray:
     """Return a generous brain mask, or every voxel if the scan has no background."""
+    # Only here, because this part of DIPY imports Dask and Ray, which takes a second.
+    from dipy.segment.mask import median_otsu
+    from dipy.segment.utils import remove_holes_and_islands
+
     sums = np.zeros((2, *scan.grid))
     volumes = (v for v, keep in zip(scan.volumes(), kept, strict=True) if keep)
     for volume, unweighted in zip(volumes, is_b0, strict=True):

@@ -1,5 +1,6 @@
 """Reading a NIfTI image, and writing one with a scan's geometry."""
 
+import io
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 from nibabel.filebasedimages import ImageFileError
 from nibabel.volumeutils import array_from_file
 
+from dipy_ebp.io._deflate import compressor
 from dipy_ebp.io._stored import Stored
 
 if TYPE_CHECKING:
@@ -49,21 +51,35 @@ def open_nifti(path: Path) -> Stored | None:
 def write_map(
     path: Path, values: np.ndarray, source: "Source", *, outside: int = 0
 ) -> None:
-    """Write a value, or an array of them, for each voxel of the mask."""
+    """Write a ``.nii.gz`` of a value, or an array of them, for each masked voxel."""
     dtype = np.float32 if values.dtype.kind == "f" else values.dtype
     series = (math.prod(values.shape[1:]),) if values.ndim > 1 else ()
-    volume = np.zeros(source.mask.shape + series, dtype, order="F")
-    if outside:
-        volume.fill(outside)
-    volume[source.mask] = values.reshape(len(values), *series)
+    columns = values.reshape(len(values), math.prod(series))
+    # One volume at a time, in the file's order, so that memory follows the mask.
+    places = np.ravel_multi_index(np.nonzero(source.mask), source.mask.shape, order="F")
+    volume = np.full(source.mask.size, outside, dtype)
+    packer = compressor(gzip=True)
+    with path.open("wb") as file:
+        file.write(packer.compress(_header(source.mask.shape + series, dtype, source)))
+        for column in np.array(columns.T, dtype, order="C"):
+            volume[places] = column
+            file.write(packer.compress(volume))
+        file.write(packer.flush())
 
+
+def _header(shape: tuple[int, ...], dtype: Any, source: "Source") -> bytes:
+    """Return all of a file that comes before its data."""
     # A fresh header: the scan's scaling, display range and timing do not carry over.
     scan = source.image.header
     kind = nib.Nifti2Image if isinstance(scan, nib.Nifti2Header) else nib.Nifti1Image
-    image = kind(volume, source.image.affine)
+    image = kind(np.broadcast_to(np.zeros((), dtype), shape), source.image.affine)
     image.header["xyzt_units"] = scan["xyzt_units"] % 8  # the bits for space
     if scan["qform_code"]:
         image.set_qform(*scan.get_qform(coded=True), update_affine=False)
     if scan["qform_code"] or scan["sform_code"]:
         image.set_sform(*scan.get_sform(coded=True))
-    image.to_filename(path)
+    image.update_header()
+    image.header.set_slope_inter(1, 0)
+    start = io.BytesIO()
+    image.header.write_to(start)
+    return start.getvalue().ljust(image.header.get_data_offset(), b"\0")

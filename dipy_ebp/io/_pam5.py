@@ -15,19 +15,12 @@ import h5py
 import numpy as np
 from dipy.direction.peaks import PeaksAndMetrics
 
+from dipy_ebp.io._deflate import compressor
+
 _VERSION = "0.0.1"
-_ARRAYS = (
-    "affine",
-    "peak_dirs",
-    "peak_values",
-    "peak_indices",
-    "shm_coeff",
-    "B",
-    "gfa",
-    "qa",
-)
+_PER_VOXEL = ("peak_dirs", "peak_values", "peak_indices", "shm_coeff", "gfa", "qa")
 _HARMONICS = "shm_coeff"
-_BLOCK = 16  # voxels along each side of a chunk
+_BLOCK = 8  # voxels along each side of a chunk
 
 
 class _PatientFile(io.FileIO):
@@ -55,44 +48,59 @@ class _PatientFile(io.FileIO):
             self.error = self.error or error
 
 
-def write_pam(path: Path, pam: PeaksAndMetrics) -> None:
-    """Write what DIPY's `save_pam` does, which cannot compress."""
+def write_pam(path: Path, pam: PeaksAndMetrics, mask: np.ndarray) -> None:
+    """Write what DIPY's `save_pam` would for a volume, from its mask's voxels."""
     # On another thread, where Ctrl-C cannot make a write fail either.
     with _PatientFile(path, "w+") as file, ThreadPoolExecutor(1) as thread:
         try:
-            thread.submit(_save, file, pam).result()
+            thread.submit(_save, file, pam, mask).result()
         finally:
             if file.error:
                 raise file.error
 
 
-def _save(file: _PatientFile, pam: PeaksAndMetrics) -> None:
+def _save(file: _PatientFile, pam: PeaksAndMetrics, mask: np.ndarray) -> None:
     with h5py.File(file, "w") as store:
         store.attrs["version"] = _VERSION
         group = store.create_group("pam")
         group["sphere_vertices"] = pam.sphere.vertices
         group["total_weight"], group["ang_thr"] = [pam.total_weight], [pam.ang_thr]
-        for name in _ARRAYS:
-            values = getattr(pam, name)
-            if values is not None and values.ndim > 2:
-                _save_volume(group, name, values)
-            elif values is not None:
-                group[name] = values
+        group["affine"] = pam.affine
+        if pam.B is not None:
+            group["B"] = pam.B
+        rows = np.full(mask.shape, -1)
+        rows[mask] = np.arange(np.count_nonzero(mask))
+        for name in _PER_VOXEL:
+            if (values := getattr(pam, name)) is not None:
+                _save_volume(group, name, values, rows)
 
 
-def _save_volume(group: h5py.Group, name: str, values: np.ndarray) -> None:
-    chunks = (*np.minimum(values.shape[:3], _BLOCK), *values.shape[3:])
+def _save_volume(
+    group: h5py.Group, name: str, values: np.ndarray, rows: np.ndarray
+) -> None:
+    """Compress the chunks here, since HDF5 would be slower and hold the GIL."""
+    chunks = (*np.minimum(rows.shape, _BLOCK), *values.shape[1:])
+    outside = -1 if name == "peak_indices" else 0
     dataset = group.create_dataset(
         name,
-        values.shape,
+        rows.shape + values.shape[1:],
         values.dtype,
         chunks=chunks,
         compression="gzip",
-        compression_opts=1,
         shuffle=name == _HARMONICS,
+        fillvalue=outside,
     )
     # DIPY's trackers need doubles, but the harmonics' last digits only fill the disk.
     precision = np.float32 if name == _HARMONICS else values.dtype
     for block in dataset.iter_chunks():
-        if values[block].any():  # a chunk that is never written reads as zeros
-            dataset[block] = values[block].astype(precision)
+        part = rows[block[:3]]
+        inside = np.nonzero(part >= 0)
+        if not len(inside[0]):  # a chunk that is never written reads as the fill
+            continue
+        chunk = np.full(chunks, outside, values.dtype)
+        chunk[inside] = values[part[inside]].astype(precision)
+        raw = chunk.view(np.uint8).reshape(-1, values.itemsize)
+        packer = compressor()
+        packed = packer.compress((raw.T if dataset.shuffle else raw).tobytes())
+        corner = tuple(axis.start for axis in block)
+        dataset.id.write_direct_chunk(corner, packed + packer.flush())

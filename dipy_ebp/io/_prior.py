@@ -30,7 +30,8 @@ def shared_fields(prior: Prior) -> dict[str, Any]:
 def save_prior(path: str | os.PathLike[str], prior: Prior) -> None:
     """Write a prior for `load_prior` and ``dipy_fit_ebp --prior``.
 
-    The noise level is left out, because it belongs to one scan.
+    The noise level, its inflation and the rate of outliers are left out, because they
+    belong to one scan.
 
     Parameters
     ----------

@@ -11,6 +11,9 @@ from dipy_ebp._fit import EBPFit
 from dipy_ebp.plot._slices import show_slice, slice_key
 from dipy_ebp.plot._style import axes_or_new
 
+_GREYING_CONES = (20, 60)  # in degrees: from full colour to none
+_GREY, _FAINTEST = 0.7, 0.2
+
 
 def plot_fascicles(
     fit: EBPFit,
@@ -24,7 +27,8 @@ def plot_fascicles(
     """Draw the fascicles of one slice as lines, coloured by direction.
 
     A line's length grows with the square root of its fraction, and shrinks as it
-    leaves the plane. Red, green and blue are x, y and z.
+    leaves the plane. Red, green and blue are x, y and z. If the fit has them, a line
+    is as opaque as its fascicle is probable, and loses its colour as its cone widens.
 
     Parameters
     ----------
@@ -75,11 +79,16 @@ def plot_fascicles(
     halves = 0.52 * lengths[:, None] * strides
     colours = np.abs(directions @ array_to_scanner(matrix).T)
     colours /= colours.max(axis=1, keepdims=True)
+    colours = np.column_stack([0.15 + 0.85 * colours, np.ones(len(colours))])
+    if hasattr(plane, "probabilities"):
+        doubt = np.interp(plane.cone_angles[present], _GREYING_CONES, (0, 1))[:, None]
+        colours[:, :3] += doubt * (_GREY - colours[:, :3])
+        colours[:, 3] = np.clip(plane.probabilities[present], _FAINTEST, 1)
     largest_last = np.argsort(lengths)
     points_per_voxel = ax.bbox.width * 72 / ax.figure.dpi / max(plane.shape)
     lines = LineCollection(
         list(np.stack([centres - halves, centres + halves], axis=1)[largest_last]),
-        colors=0.15 + 0.85 * colours[largest_last],
+        colors=colours[largest_last],
         linewidths=np.clip(0.16 * points_per_voxel, 0.9, 2),
         capstyle="round",
     )

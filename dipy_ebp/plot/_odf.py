@@ -15,7 +15,8 @@ def plot_odf(fit: EBPFit, *, ax: Axes | None = None) -> Axes:
     """Draw one voxel's ODF, with its kernels and fascicles.
 
     The disc is an equal-area map of a hemisphere, centred between the fascicles, with
-    rings 30° and 60° from the centre. A kernel's area shows its fraction.
+    rings 30° and 60° from the centre. A kernel's area shows its fraction. If the fit
+    has them, each fascicle's 95% cone is outlined, and its probability written by it.
 
     Parameters
     ----------
@@ -55,6 +56,8 @@ def plot_odf(fit: EBPFit, *, ax: Axes | None = None) -> Axes:
         ax.plot(u, v, ".", color="0.3", markersize=3)
         ax.annotate(name, (u, v), (3, 3), textcoords="offset points", style="italic")
 
+    if hasattr(fit, "probabilities"):
+        _draw_uncertainty(ax, fit, view)
     used = fit.kernels.fractions > 0
     ax.scatter(
         *_on_disc(fit.kernels.dirs[used] @ view.T),
@@ -74,10 +77,36 @@ def plot_odf(fit: EBPFit, *, ax: Axes | None = None) -> Axes:
         label="Fascicle",
     )
     if used.any():
-        ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, frameon=False)
+        ax.legend(
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            ncols=3,
+            frameon=False,
+            columnspacing=1,
+            handletextpad=0.4,
+        )
     ax.set(xlim=(-1.08, 1.08), ylim=(-1.08, 1.08), aspect="equal")
     ax.set_axis_off()
     return ax
+
+
+def _draw_uncertainty(ax: Axes, fit: EBPFit, view: Floats) -> None:
+    turns = np.linspace(0, 2 * np.pi, 181)
+    for slot in np.flatnonzero(fit.fractions):
+        axis, cone = fit.peak_dirs[slot], np.radians(fit.cone_angles[slot])
+        ring = np.column_stack([np.cos(turns), np.sin(turns)]) @ _view(axis[None])[:2]
+        edge = (np.cos(cone) * axis + np.sin(cone) * ring) @ view.T
+        x, y = _on_disc(edge)
+        # Where a cone leaves the disc, it comes back on the far side.
+        x[1:][np.diff(edge[:, 2] < 0)] = np.nan
+        ax.plot(x, y, "--", color="black", lw=0.9, label=None if slot else "95% cone")
+        ax.annotate(
+            f"{fit.probabilities[slot]:.0%}",
+            (*map(np.ndarray.item, _on_disc(axis[None] @ view.T)),),
+            (9, 9),
+            textcoords="offset points",
+            bbox={"boxstyle": "round,pad=0.15", "fc": "white", "ec": "none"},
+        )
 
 
 def _view(directions: Floats) -> Floats:

@@ -12,8 +12,9 @@ from dipy_ebp._command.axes import check_axes
 def advice(bvecs, affine=RAS, frame="voxel", data=None, mask=None):
     data = bundles()[0] if data is None else data
     mask = brain_mask() if mask is None else mask
-    voxels = EBPModel(gradient_table(BVALS, bvecs=bvecs)).fit(data[mask], n_jobs=1)
-    return check_axes(voxels, mask, affine, frame)
+    model = EBPModel(gradient_table(BVALS, bvecs=bvecs))
+    fit = model.fit(data, mask=mask, spatial=True, n_jobs=1)
+    return check_axes(fit[mask], mask, affine, frame)
 
 
 def test_true_table_is_silent():

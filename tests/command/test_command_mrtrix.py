@@ -77,6 +77,14 @@ def test_fixel2peaks_gives_the_peaks(export):
     assert_allclose(found, nine[:, : found.shape[1]], atol=1e-6)
 
 
+def test_fixels_have_their_probabilities_and_cones(export):
+    for fixels, name in ("probability", "probabilities"), ("cone_angle", "cone_angles"):
+        export.run(f"fixel2voxel mrtrix/fixels/{fixels}.mif max {name}.nii")
+        most = export.read(f"{name}.nii.gz").max(axis=1)
+        assert most.all()
+        assert_allclose(export.read(f"{name}.nii"), most, rtol=1e-6)
+
+
 @pytest.mark.parametrize(("algorithm", "image"), [("iFOD2", "fod"), ("FACT", "peaks")])
 def test_tckgen_follows_the_bundles_with_default_cutoffs(export, algorithm, image):
     export.run(

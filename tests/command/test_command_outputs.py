@@ -12,6 +12,7 @@ from dipy.tracking.tracker import pft_tracking
 from dipy.tracking.utils import seeds_from_mask
 from dipy.workflows.tracking import LocalFiberTrackingPAMFlow, PFTrackingPAMFlow
 from matplotlib.image import imread
+from nibabel.affines import voxel_sizes
 from numpy.testing import assert_allclose, assert_array_equal
 from phantom import OBLIQUE, SHAPE, angles, brain_mask, bundles, read, write_scan
 
@@ -33,14 +34,16 @@ def files(tmp_path_factory):
 @pytest.fixture(scope="module")
 def out(files, tmp_path_factory):
     folder = tmp_path_factory.mktemp("out")
-    ReconstEBPFlow().run(*files, off_grid=True, num_threads=1, out_dir=folder)
+    ReconstEBPFlow().run(*files, off_grid=True, num_threads=2, out_dir=folder)
     return folder
 
 
 def test_result_is_that_of_the_python_api(files, out):
     data, affine, gtab, mask = load_scan(*files[:3], mask=files.mask)
     with pytest.warns(UserWarning, match="flagged"):
-        fit = EBPModel.from_data(gtab, data, mask=mask).fit(data, mask=mask, n_jobs=1)
+        fit = EBPModel.from_data(gtab, data, mask=mask).fit(
+            data, mask=mask, spatial=True, voxel_size=voxel_sizes(affine), n_jobs=1
+        )
     assert_array_equal(EBPFit.load(out / "ebp_fit.npz").predict(), fit.predict())
     pam = load_pam(out / "peaks.pam5")
     assert_array_equal(pam.peak_dirs, fit.peak_dirs)
@@ -61,6 +64,10 @@ def test_result_is_that_of_the_python_api(files, out):
         "sigma": fit.sigma,
         "rmse": fit.rmse,
         "status": fit.status,
+        "probabilities": fit.probabilities,
+        "cone_angles": fit.cone_angles,
+        "stopping_map": fit.stopping_map,
+        "n_outliers": fit.outliers.sum(axis=-1),
     }
     assert len(list(out.glob("*.nii.gz"))) == len(expected)
     for name, values in expected.items():
@@ -102,6 +109,7 @@ def test_record_tells_what_was_done(files, out):
     assert record["inputs"]["dwi"] == str(files.dwi)
     assert record["scan"]["bvec_frame"] == "fsl" and record["settings"]["off_grid"]
     assert record["voxels"]["in_mask"] == brain_mask().sum()
+    assert record["neighbours_used"] and not record["spoiled"]["slices"]
     flagged = {name: n for name, n in record["voxels"]["flagged"].items() if n}
     assert flagged == {"NO_SIGNAL": 1, "MISSING_SAMPLES": 1}
     assert not any("b-vectors" in warning for warning in record["warnings"])
@@ -149,8 +157,9 @@ def errors_and_lengths(path):
 def test_dipy_track_follows_the_bundles(out, tmp_path, pam, method, most):
     LocalFiberTrackingPAMFlow().run(
         out / f"{pam}.pam5",
-        out / "fascicle_fraction.nii.gz",
+        out / "stopping_map.nii.gz",
         seeds(tmp_path),
+        stopping_thr=0.25,
         tracking_method=method,
         nbr_threads=1,
         out_dir=tmp_path,
@@ -162,7 +171,7 @@ def test_dipy_track_follows_the_bundles(out, tmp_path, pam, method, most):
 
 def test_pft_follows_the_bundles_from_the_harmonics(out, tmp_path):
     fit = EBPFit.load(out / "ebp_fit.npz")
-    white = fit.fractions.sum(axis=-1) > 0.2
+    white = fit.stopping_map > 0.25
     csf = ~white & (fit.isotropic_fractions[..., 2] > 0.5)
     maps = np.array([white, ~white & ~csf, csf], dtype=float)
     tissues = CmcStoppingCriterion.from_pve(*maps, step_size=0.5, average_voxel_size=2)

@@ -95,6 +95,7 @@ def test_study_shares_a_prior_and_a_reference_but_not_its_noise(command, tmp_pat
         EBPFit.load(f"{name}/ebp/ebp_fit.npz").model.prior for name in "ac"
     )
     assert first.dispersion == second.dispersion == shared.dispersion
+    assert first.fascicle_counts == shared.fascicle_counts != Prior().fascicle_counts
     assert second.sigma[0] == pytest.approx(3 * first.sigma[0], rel=0.05)
     references = record_in("a/ebp")["references"]
     assert references["used"] == record_in("c/ebp")["references"]["used"]
@@ -104,9 +105,13 @@ def test_study_shares_a_prior_and_a_reference_but_not_its_noise(command, tmp_pat
 
 
 def test_prior_file(tmp_path):
-    path, prior = tmp_path / "prior.json", Prior(dispersion=(12.5, 2), sigma=(3, 1))
-    save_prior(path, prior)
-    assert load_prior(path) == dataclasses.replace(prior, sigma=None)
+    path, prior = (
+        tmp_path / "prior.json",
+        Prior(dispersion=(12.5, 2), fascicle_counts=(4, 3, 2, 1)),
+    )
+    own = {"sigma": (3, 1), "noise_inflation": 2, "outlier_rate": 0.1}
+    save_prior(path, dataclasses.replace(prior, **own))
+    assert load_prior(path) == prior
     content = json.loads(path.read_text())
     path.write_text(json.dumps({**content, "prior": {"fanning": 3}}), "utf-16")
     assert load_prior(path) == Prior(fanning=3)
@@ -114,6 +119,7 @@ def test_prior_file(tmp_path):
         ({"version": 2}, "update dipy_ebp"),
         ({"prior": {"faning": 3}}, "'faning' is misspelt"),
         ({"prior": {"fanning": -3}}, "fanning must be"),
+        ({"prior": {"fascicle_counts": [1, 2]}}, "four numbers"),
         ({"references": {"wm": 0}}, "must be positive"),
     ):
         path.write_text(json.dumps(content | change))
@@ -142,6 +148,19 @@ def test_leftovers_are_not_taken_for_results(command, tmp_path):
     assert command(*run, "--wm_reference", "700", "--mrtrix")[0] == 0
     own = record_in(".")["references"]["own"]["wm"]
     assert_allclose(read("mrtrix/fod.nii.gz")[..., 0].max(), before * own / 700, 1e-5)
+
+
+def test_run_from_before_the_new_maps_is_finished(command, tmp_path):
+    run = *write_scan(tmp_path / "scan", mask=SLAB), "--no_calibration"
+    assert command(*run, "--voxelwise")[0] == 0
+    assert "another value of --voxelwise" in command(*run)[0]
+    record = record_in(".")
+    del record["settings"]["voxelwise"], record["settings"]["crossing_threshold"]
+    record["outputs"].remove("stopping_map.nii.gz")
+    Path("stopping_map.nii.gz").unlink()
+    Path("ebp_record.json").write_text(json.dumps(record))
+    assert "Skipping" in command(*run)[1]
+    assert "another value" in command(*run, "--crossing_threshold", "5")[0]
 
 
 def test_only_the_same_job_is_done(command, tmp_path):

@@ -1,0 +1,36 @@
+"""The library's warnings, put in the terms of the command's options and files."""
+
+import re
+
+from dipy_ebp._command.settings import Settings
+
+_FEW = r"(Only \d+ of \d+ voxels are clearly anisotropic), "
+
+
+def reword(message: str, settings: Settings, has_prior: bool) -> str:
+    """Return a warning for the command's user; empty if the command has its own."""
+    if "fit.outliers" in message:  # its numbers leave out the dropped volumes
+        return ""
+    uncalibrated = settings.no_calibration
+    changes = {
+        r"in fit\.status": "in the status map",
+        r" Use EBPModel\.from_data, which": (
+            " Without --no_calibration, the command" if uncalibrated else " Calibration"
+        ),
+        r"(Calibration) learns this from the scan": r"\1 could not learn this here",
+        r"leave sigma out and use EBPModel\.from_data": (
+            f"leave out --sigma{' and --no_calibration' if uncalibrated else ''}"
+        ),
+        r"the sigma that was given": "the noise level of --sigma",
+        r"EBPModel\.from_data": "calibration",
+    }
+    if has_prior:
+        changes[rf"{_FEW}.*default prior.*"] = (
+            r"\1, too few to learn this scan's noise from. --prior is used as it is."
+        )
+        changes[rf"{_FEW}so the prior .*"] = (
+            r"\1, so what is learned of this scan's noise is rough."
+        )
+    for pattern, words in changes.items():
+        message = re.sub(pattern, words, message)
+    return message
