@@ -10,7 +10,7 @@ upper bound.
 from collections.abc import Callable
 
 import numpy as np
-from scipy.stats import chi2
+from scipy.special import chdtri
 
 from dipy_ebp._calibration.sampling import signal_bases
 from dipy_ebp._core.acquisition import Acquisition
@@ -64,7 +64,7 @@ def noise_inflation(
         np.sum(np.diff(values[rows], 2, axis=0)[0] ** 2, axis=1)
         for values in (signals @ smooth, residuals)
     )
-    plain = np.quantile(smooth_power, _PLAINEST) / chi2.ppf(_PLAINEST, count)
+    plain = np.quantile(smooth_power, _PLAINEST) / chdtri(count, 1 - _PLAINEST)
     rough = np.median(rough_power) / spare
     # Even in the plainest tissue, half of a difference is taken to be anatomy.
     inflation = min(by_rank, np.sqrt(0.5 * plain / rough)) if rough else 1.0

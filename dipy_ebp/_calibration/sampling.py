@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.linalg import orth
-from scipy.stats import f as f_distribution
+from scipy.special import fdtri
 
 from dipy_ebp._core.acquisition import Acquisition, quadratics
 from dipy_ebp._core.arrays import Floats, Integers
@@ -40,9 +40,7 @@ def _anisotropy(
     spare = len(angular) - isotropic.shape[1] - angular.shape[1]
     if spare >= 4:
         noise = (np.sum(residual**2, axis=1) - power) / spare
-        bar = angular.shape[1] * f_distribution.isf(
-            _FALSE_ALARM, angular.shape[1], spare
-        )
+        bar = angular.shape[1] * fdtri(angular.shape[1], spare, 1 - _FALSE_ALARM)
         real &= power > bar * noise
     if acquisition.is_b0.any():
         real &= data[:, acquisition.is_b0].mean(axis=1) > np.abs(signal).mean(axis=1)
