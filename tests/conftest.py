@@ -8,6 +8,7 @@ from dipy.data import default_sphere
 from filelock import FileLock
 from hypothesis import settings
 from simulation import coherent, make_gtab, make_scene
+from tissue import make_volume
 
 from dipy_ebp import EBPModel
 
@@ -79,3 +80,11 @@ def scene(hardi):
     scene = make_scene(hardi, coherent, snr=30, n_voxels=240)
     scene.data.flags.writeable = False
     return scene
+
+
+@pytest.fixture(scope="session")
+def clinical():
+    """A short scan at b=1000, read-only."""
+    volume = make_volume(make_gtab({0: 2, 1000: 30}), snr=18)
+    volume.data.flags.writeable = False
+    return volume

@@ -80,6 +80,16 @@ def test_streamlines_end_in_their_own_bundle(phantom, fit, method):
     assert result.coverage > 0.6
 
 
+@pytest.mark.parametrize("method", ["eudx", "deterministic"])
+def test_streamlines_pass_a_40_degree_crossing(hardi, method):
+    narrow = make_phantom(hardi, LAYOUTS["40° crossing"], snr=30)
+    fit = EBPModel.from_data(hardi, narrow.data).fit(narrow.data, mask=narrow.mask)
+    result = track(narrow, fit.to_pam(), method, n_seeds=300)
+    print("FORTY", result)
+    assert result.valid > 0.6
+    assert result.invalid < 0.1
+
+
 @pytest.mark.parametrize("source", ["grid", "off grid", "sh"])
 def test_local_tracking(phantom, fit, source):
     getter = fit.to_pam(off_grid=source == "off grid")

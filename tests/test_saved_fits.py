@@ -13,6 +13,7 @@ from simulation import degrees_between, tensors
 from dipy_ebp import EBPFit, EBPModel, Status
 
 DATA = Path(__file__).parent / "data"
+NEWER = "probabilities", "cone_angles", "outliers", "stopping_map"
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +42,7 @@ def test_round_trip(fit, scene, multishell, key, tmp_path):
     fit[key].save(str(path))
     assert list(tmp_path.iterdir()) == [path]
     loaded = EBPFit.load(path)
-    for name in "peak_dirs", "dispersion", "status", "shm_coeff", "sigma":
+    for name in "peak_dirs", "dispersion", "status", "shm_coeff", "sigma", *NEWER:
         np.testing.assert_array_equal(getattr(loaded, name), getattr(fit[key], name))
     for gtab in None, multishell:
         np.testing.assert_array_equal(loaded.predict(gtab), fit[key].predict(gtab))

@@ -13,7 +13,7 @@ LEAST_LIVING_SCALE = 0.6
 
 _DEFAULT = Prior()
 _LIVING_MD = 0.7e-3  # of white matter, in mm²/s
-_LEAST_LIVING_EXCESS = 2.0  # over the radial diffusivity
+_LEAST_LIVING_EXCESS = 2.5  # over the radial diffusivity
 _PUREST = 0.05  # the share of the sample that shows what a whole bundle is like
 
 

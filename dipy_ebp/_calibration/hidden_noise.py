@@ -7,15 +7,12 @@ their residuals do. Motion does the first as well, and anatomy the second, so ea
 upper bound.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.special import chdtri
 
-from dipy_ebp._calibration.sampling import signal_bases
+from dipy_ebp._calibration.sampling import Reader, signal_bases
 from dipy_ebp._core.acquisition import Acquisition
-from dipy_ebp._core.arrays import Floats, Integers
-from dipy_ebp._core.inputs import read_voxels
+from dipy_ebp._core.arrays import Integers
 
 _MOST_CENTRES, _LEAST_TRIPLES = 400, 100
 _PLAINEST = 0.1  # the share of the sample whose anatomy changes least
@@ -29,10 +26,10 @@ _NO_INFLATION = 1.25  # raw scans reach this by misfit alone
 
 def noise_inflation(
     acquisition: Acquisition,
-    data: np.ndarray,
+    read: Reader,
     mask: np.ndarray,
     sample: Integers,
-    errors: Callable[[Integers], Floats],
+    errors: Reader,
 ) -> float:
     """Return how many times the residual's level the noise is, around the sample.
 
@@ -48,7 +45,7 @@ def noise_inflation(
         np.unique(triples, return_inverse=True),
     )
     rows = rows.reshape(triples.shape)
-    signals = np.nan_to_num(read_voxels(data, where)[:, weighted], posinf=0, neginf=0)
+    signals = np.nan_to_num(read(where)[:, weighted], posinf=0, neginf=0)
     residuals = np.nan_to_num(errors(where)[:, weighted], posinf=0, neginf=0)
     residuals -= residuals @ isotropic @ isotropic.T
 

@@ -9,9 +9,10 @@ from dipy_ebp._calibration.empirical_bayes import improved_prior
 from dipy_ebp._calibration.first_guess import LEAST_SAMPLE, first_guess
 from dipy_ebp._calibration.hidden_noise import noise_inflation
 from dipy_ebp._calibration.sampling import anisotropic_voxels
+from dipy_ebp._calibration.spoiled import sound_volumes
 from dipy_ebp._core.acquisition import Acquisition
 from dipy_ebp._core.arrays import Floats, Integers
-from dipy_ebp._core.inputs import read_voxels
+from dipy_ebp._core.inputs import read_voxels, shuffled
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._results.predict import residuals
 from dipy_ebp._solver.refined.solver import RefinedSolver
@@ -30,7 +31,14 @@ def learn_prior(
 ) -> Prior:
     """Return the prior under which a sample of the scan is most probable."""
     positions = np.flatnonzero(mask)
-    chosen = anisotropic_voxels(acquisition, data, positions)
+    order = positions[shuffled(data, positions)]
+    sound = sound_volumes(acquisition, data, order, rician)
+    acquisition = Acquisition(*(column[sound] for column in acquisition))
+
+    def read(where: Integers) -> Floats:
+        return read_voxels(data, where).compress(sound, axis=1)
+
+    chosen = anisotropic_voxels(acquisition, read, order)
     if len(chosen) < _AMPLE_SAMPLE:
         outcome = "so the prior that is learned from them is rough."
         if len(chosen) < LEAST_SAMPLE:
@@ -42,13 +50,13 @@ def learn_prior(
         )
     if len(chosen) < LEAST_SAMPLE:
         return Prior()
-    sample = read_voxels(data, positions[chosen])
+    sample = read(chosen)
     prior = start = first_guess(acquisition, sample, rician)
     if sigmas is None:
         solver = RefinedSolver(acquisition, start, rician)
 
         def errors(where: Integers) -> Floats:
-            voxels = read_voxels(data, where)
+            voxels = read(where)
             tables = solver.fit(voxels, None)
             return residuals(solver.signal_model, acquisition, tables, voxels)
 
@@ -56,14 +64,12 @@ def learn_prior(
         prior = replace(
             prior,
             sigma=_noise_level(levels[levels > 0], acquisition),
-            noise_inflation=noise_inflation(
-                acquisition, data, mask, positions[chosen], errors
-            ),
+            noise_inflation=noise_inflation(acquisition, read, mask, chosen, errors),
         )
 
     for _ in range(_N_ROUNDS):
         solver = RefinedSolver(acquisition, prior, rician)
-        known = None if sigmas is None else sigmas[chosen]
+        known = None if sigmas is None else sigmas[np.searchsorted(positions, chosen)]
         batch = solver.new_batch(sample, known, posteriors=True)
         prior = improved_prior(prior, start, solver.run(batch).counts("kernels"), batch)
     return prior

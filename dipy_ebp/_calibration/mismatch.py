@@ -2,12 +2,14 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dipy_ebp._calibration.first_guess import LEAST_LIVING_SCALE, rough_scale
 from dipy_ebp._calibration.hidden_noise import noise_inflation
+from dipy_ebp._calibration.spoiled import SPOILED_SHARE
 from dipy_ebp._core.acquisition import Acquisition
 from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._core.inputs import read_voxels
@@ -16,8 +18,6 @@ from dipy_ebp._core.tables import Tables
 from dipy_ebp._results.predict import residuals
 from dipy_ebp._solver.interface import SignalModel
 from dipy_ebp._solver.refined.selection import LEAST_SNR
-
-SPOILED_SHARE = 0.2  # of a volume's or a slice's tissue, set aside
 
 _LEAST_VOXELS, _MOST_VOXELS, _MOST_READ = 100, 20_000, 200
 _WIDELY = 1.4  # a ratio of noise levels; it doubles or halves all evidence
@@ -89,10 +89,13 @@ def _wrong_sigma(scan: FittedScan, tissue: Integers) -> Iterator[str]:
 
 def _slow_tissue(scan: FittedScan, tissue: Integers) -> Iterator[str]:
     if scan.prior == Prior() and scan.acquisition.shows_decay:
-        positions = np.flatnonzero(scan.mask)[_spread(tissue, _MOST_READ)]
-        sample = read_voxels(scan.data, positions)
-        sample = sample[np.isfinite(sample).all(axis=1)]
-        if len(sample) and rough_scale(scan.acquisition, sample) < LEAST_LIVING_SCALE:
+        some = _spread(tissue, _MOST_READ)
+        sample = read_voxels(scan.data, np.flatnonzero(scan.mask)[some])
+        faulty = scan.results.voxels["outliers"][some].any(axis=1)
+        sample = sample[np.isfinite(sample).all(axis=1) & ~faulty]
+        if 2 * len(sample) < len(some):
+            return
+        if rough_scale(scan.acquisition, sample) < LEAST_LIVING_SCALE:
             yield (
                 "Water diffuses much more slowly here than in the living brain that "
                 f"the default prior expects, as it does ex vivo. {_ADVICE}"
@@ -111,7 +114,11 @@ def _denoising(scan: FittedScan, tissue: Integers) -> Iterator[str]:
 
     bundles = _spread(tissue[scan.results.counts("fascicles")[tissue] > 0], _MOST_READ)
     inflation = noise_inflation(
-        scan.acquisition, scan.data, scan.mask, positions[bundles], errors
+        scan.acquisition,
+        partial(read_voxels, scan.data),
+        scan.mask,
+        positions[bundles],
+        errors,
     )
     if inflation > _WIDELY:
         yield (

@@ -1,12 +1,15 @@
 """Finding the voxels of a scan that can teach the model about its fascicles."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import orth
 from scipy.special import fdtri
 
 from dipy_ebp._core.acquisition import Acquisition, quadratics
 from dipy_ebp._core.arrays import Floats, Integers
-from dipy_ebp._core.inputs import read_voxels, shuffled
+
+Reader = Callable[[Integers], Floats]  # from positions to rows of signals
 
 _MAX_CANDIDATES = 40_000
 _MAX_SAMPLE = 1000
@@ -48,18 +51,18 @@ def _anisotropy(
 
 
 def anisotropic_voxels(
-    acquisition: Acquisition, data: np.ndarray, positions: Integers
+    acquisition: Acquisition, read: Reader, positions: Integers
 ) -> Integers:
-    """Return which of `positions` make a bounded sample of anisotropic voxels.
+    """Return a bounded sample of anisotropic voxels, from shuffled positions.
 
     Anisotropy is measured in signal units, not as FA, so background, CSF and grey
     matter rank low, and a phantom's faint fibres still rank highest in their scan.
     """
-    candidates = shuffled(data, positions)[:_MAX_CANDIDATES]
+    candidates = positions[:_MAX_CANDIDATES]
     bases, anisotropy = signal_bases(acquisition), np.zeros(len(candidates))
     for start in range(0, len(candidates), _BATCH):
         batch = slice(start, start + _BATCH)
-        voxels = read_voxels(data, positions[candidates[batch]])
+        voxels = read(candidates[batch])
         anisotropy[batch] = _anisotropy(acquisition, bases, voxels)
     ranking = np.sort(anisotropy[anisotropy > 0])[::-1]
     # No more than chance would give is no evidence of tissue.

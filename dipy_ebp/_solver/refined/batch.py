@@ -16,7 +16,7 @@ from dipy_ebp._solver.output import STATUS, Output
 from dipy_ebp._solver.refined import search as row
 from dipy_ebp._solver.refined.belief import believe
 from dipy_ebp._solver.refined.guided import follow
-from dipy_ebp._solver.refined.outliers import leave_out, set_aside
+from dipy_ebp._solver.refined.outliers import flag_exchange, flag_faults, leave_out
 from dipy_ebp._solver.refined.pursuit import pursue
 from dipy_ebp._solver.refined.refine import NO_RIVAL, refine
 from dipy_ebp._solver.refined.search import Search, cheapest, recorded
@@ -52,35 +52,40 @@ class Batch(NamedTuple):
 @inlined
 def _search_alone(
     setup: Setup, work: Workspace, search: Search, batch: Batch, v: int, scale: float
-) -> None:
-    """Pursue, and start again whenever the result changes what is believed."""
-    usual = batch.usual_sigmas[v] / scale
+) -> float:
+    """Pursue, and start again whenever the result changes what is believed.
+
+    Returns the signal's divisor, which is `scale` unless its b0 proved faulty.
+    """
+    usual, flags = batch.usual_sigmas[v], batch.outliers[v]
+    if flag_exchange(setup, work, flags):
+        scale *= leave_out(setup, work, flags)
     for attempt in range(1, _MOST_ATTEMPTS + 1):
-        believe(setup, work, batch.known_sigmas[v] / scale, usual)
+        believe(setup, work, batch.known_sigmas[v] / scale, usual / scale)
         batch.verdicts[v, USUAL_SIGMA] = usual
         pursue(setup, work, search)
-        if attempt < _MOST_ATTEMPTS and set_aside(
-            setup, work, search, batch.outliers[v]
-        ):
+        if attempt < _MOST_ATTEMPTS and flag_faults(setup, work, search, flags):
+            scale *= leave_out(setup, work, flags)
             continue
         # A learned level that the voxel far exceeds does not hold there.
-        found = search.scores[cheapest(search, 0), row.SIGMA]
+        found = scale * search.scores[cheapest(search, 0), row.SIGMA]
         if not 0.0 < 2.0 * usual * setup.noise_inflation < found:
             break
         usual = 0.0
+    return scale
 
 
 @inlined
 def _search_guided(
     setup: Setup, work: Workspace, search: Search, batch: Batch, v: int, scale: float
-) -> None:
-    for i in range(len(setup.table.order)):
-        if batch.outliers[v, setup.table.order[i]]:
-            leave_out(setup, work, i)
+) -> float:
+    """Take up the first fit's beliefs, and follow the proposals."""
     verdict = batch.verdicts[v]
-    believe(setup, work, batch.known_sigmas[v] / scale, verdict[USUAL_SIGMA])
+    scale *= leave_out(setup, work, batch.outliers[v])
+    believe(setup, work, batch.known_sigmas[v] / scale, verdict[USUAL_SIGMA] / scale)
     verdict[row.COST] = -2.0 * math.log(verdict[row.CHANCE])
     follow(setup, work, search, batch.proposals[v], verdict)
+    return scale
 
 
 @inlined
@@ -103,9 +108,9 @@ def fit_batch(
         if scale == 0.0:
             continue
         if len(batch.proposals):
-            _search_guided(setup, work, search, batch, v, scale)
+            scale = _search_guided(setup, work, search, batch, v, scale)
         else:
-            _search_alone(setup, work, search, batch, v, scale)
+            scale = _search_alone(setup, work, search, batch, v, scale)
 
         whole_cost, best = weigh_sizes(search), cheapest(search, 0)
         for j in range(row.N_SCORES):

@@ -21,6 +21,10 @@ from dipy_ebp._solver.refined.setup import Setup
 _SPIKE_COST = -2 * math.log(1e-4)
 _MOST_SHARE = 0.2  # of the samples; more that disagree with the rest are anatomy
 _LEAST_SUSPECT = 3.0  # a squared residual, in variances; it only saves time
+
+# A b0 is this far above the brightest weighted sample, and above their mean, wherever
+# the weighting is enough for an exchange to matter. Noise alone seldom is.
+_APART, _B0_LIKE = 1.2, 2.75
 _B0_SCATTER = 0.05  # of S0, from pulsation and drift
 
 
@@ -73,14 +77,27 @@ def _excuse(
 
 
 @compiled
-def leave_out(setup: Setup, work: Workspace, i: int) -> None:
-    """Stop using the sample in column `i`."""
-    signals, n_b0 = work.signals, setup.table.n_b0
-    signals[at.USED, i] = signals[at.MEASURED, i] = 0.0
-    others = 0.0  # all the b0s count as one sample
-    for j in range(n_b0 if i < n_b0 else 0):
-        others += signals[at.USED, j]
-    work.noise[at.N_USED] -= others == 0.0
+def leave_out(setup: Setup, work: Workspace, flags: np.ndarray) -> float:
+    """Stop using the flagged samples, and return what the rest were then divided by.
+
+    If that leaves no b0, the signal is scaled as that of a table without any.
+    """
+    signals, (scheme, order, n_b0) = work.signals, setup.table
+    b0s = weighted = total = typical = 0.0
+    for i in range(len(order)):
+        if flags[order[i]]:
+            signals[at.USED, i] = signals[at.MEASURED, i] = 0.0
+        elif i < n_b0:
+            b0s += signals[at.USED, i]
+        elif signals[at.USED, i]:
+            weighted, total = weighted + 1.0, total + abs(signals[at.MEASURED, i])
+            typical += scheme[at.FIRST_ISOTROPIC + at.TISSUE_WATER, i]
+    work.noise[at.N_USED] = weighted + min(b0s, 1.0)
+    if b0s or not n_b0 or not total > typical:
+        return 1.0
+    for i in range(len(order)):
+        signals[at.MEASURED, i] *= typical / total
+    return total / typical
 
 
 @inlined
@@ -101,8 +118,34 @@ def _stray_b0(setup: Setup, work: Workspace, sigma: float) -> int:
 
 
 @inlined
-def set_aside(setup: Setup, work: Workspace, search: Search, flags: np.ndarray) -> bool:
-    """Leave out and flag what the most probable account calls faults, if anything."""
+def flag_exchange(setup: Setup, work: Workspace, flags: np.ndarray) -> bool:
+    """Flag a lone b0 and a weighted sample that have changed places.
+
+    No fit can show this, since none can rise above its b0. The sample stands far above
+    the others, and the b0 does not.
+    """
+    measured, (_, order, n_b0) = work.signals[at.MEASURED], setup.table
+    if n_b0 != 1 or work.noise[at.N_USED] <= 2 * MIN_DIRECTIONS:
+        return False
+    top, second, total = 1, 0.0, measured[1]
+    for i in range(2, len(order)):
+        second, total = (
+            max(second, min(measured[i], measured[top])),
+            total + measured[i],
+        )
+        top = i if measured[i] > measured[top] else top
+    mean = (total - measured[top]) / (work.noise[at.N_USED] - 2.0)
+    if not measured[0] < _APART * second < measured[top] > _B0_LIKE * mean:
+        return False
+    flags[order[0]] = flags[order[top]] = True
+    return True
+
+
+@inlined
+def flag_faults(
+    setup: Setup, work: Workspace, search: Search, flags: np.ndarray
+) -> bool:
+    """Flag what the most probable account calls faults, if anything."""
     least, chosen = math.inf, -1
     for count in range(len(search.scores)):
         cost, saving, number = search.scores[count, row.COST], 0.0, 0
@@ -112,9 +155,9 @@ def set_aside(setup: Setup, work: Workspace, search: Search, flags: np.ndarray) 
             least, chosen = cost - saving, count if number else -1
 
     number = _excuse(setup, work, search, chosen)[1] if chosen >= 0 else 0
+    for i in range(len(flags) if number else 0):
+        flags[setup.table.order[i]] |= search.ranks[i] <= number
     b0 = _stray_b0(setup, work, search.scores[cheapest(search, 0), row.SIGMA])
-    for i in range(len(flags)):
-        if i == b0 or (number and search.ranks[i] <= number):
-            leave_out(setup, work, i)
-            flags[setup.table.order[i]] = True
+    if b0 >= 0:
+        flags[setup.table.order[b0]] = True
     return number > 0 or b0 >= 0

@@ -12,6 +12,10 @@ _MAX_FAN = 0.15  # like MAX_SPREAD, it keeps a kernel's axis its main direction
 _MAX_SIGMA_DOF = 100.0
 _EACH_FURTHER = 0.1  # the odds of one more fascicle, beyond three
 
+# Denoising spares the smoothest patterns, with all of their noise, and those are what
+# pass for a first fascicle. Its odds fall with the cube of the noise's inflation.
+_SMOOTH_NOISE = 6.0
+
 # These two stay wide: any voxel of a scan may hold grey matter or CSF.
 _TISSUE_WATER = (0.0, 0.4)
 _FREE_WATER = (0.05, 0.15)
@@ -44,6 +48,7 @@ def count_costs(prior: Prior, max_kernels: int) -> Floats:
     chances *= _EACH_FURTHER ** np.maximum(counts - last, 0)
     strictness = prior.crossing_threshold - Prior.crossing_threshold
     costs = strictness * np.maximum(counts - 1, 0) + share_costs(max_kernels)
+    costs += _SMOOTH_NOISE * np.log(prior.noise_inflation) * (counts > 0)
     return costs - 2 * (np.log(chances) + gammaln(counts + 1))
 
 

@@ -1,0 +1,213 @@
+"""Fits that use neighbours."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from dipy.core.gradients import gradient_table
+from scipy.ndimage import zoom
+from simulation import coherent, degrees_between, fanned, make_gtab, make_scene, tensors
+from tissue import denoised, make_volume, with_dropouts
+
+from dipy_ebp import EBPFit, EBPModel, Status
+
+OUTPUTS = "peak_dirs", "fractions", "probabilities", "cone_angles", "stopping_map"
+
+
+@pytest.fixture(scope="module")
+def model(clinical):
+    return EBPModel.from_data(clinical.gtab, clinical.data)
+
+
+@pytest.fixture(scope="module")
+def fit(model, clinical):
+    return model.fit(clinical.data, spatial=True, n_jobs=1)
+
+
+def assert_identical(first, second):
+    for name in OUTPUTS:
+        np.testing.assert_array_equal(getattr(first, name), getattr(second, name))
+
+
+def test_neighbours_mend_most_errors_and_blur_nothing(model, clinical, fit):
+    assert clinical.wrong(fit) < 0.2 * clinical.wrong(model.fit(clinical.data))
+    assert clinical.wrong(fit, clinical.thin) == 0
+    assert clinical.ghosts(fit) < 0.002
+    assert not fit.n_fascicles[clinical.csf].any()
+
+
+def test_fractions_are_the_voxels_own(clinical):
+    gtab, rng = clinical.gtab, np.random.default_rng(0)
+    shares = rng.uniform(0.4, 1, (8, 8, 4, 1))
+    clean = shares * tensors(gtab, [1, 0, 0]) + (1 - shares) * np.exp(
+        -3e-3 * gtab.bvals
+    )
+    data = clean + rng.normal(0, 0.02, clean.shape)
+    fit = EBPModel(gtab, noise_floor=False).fit(data, spatial=True)
+    assert np.polyfit(shares.ravel(), fit.fractions[..., 0].ravel(), 1)[0] > 0.9
+
+
+@pytest.mark.filterwarnings("ignore:Volume")
+@pytest.mark.parametrize("pipeline", ["raw", "denoised", "dropouts"])
+def test_errors_are_few_and_cones_stay_true(clinical, pipeline, tmp_path):
+    volume = make_volume(clinical.gtab, snr=10, tissue=fanned, seed=1)
+    if pipeline != "raw":
+        volume = (
+            denoised(volume, tmp_path)
+            if pipeline == "denoised"
+            else with_dropouts(volume)
+        )[0]
+    fit = EBPModel.from_data(volume.gtab, volume.data).fit(volume.data, spatial=True)
+    errors, cones, chances = volume.errors(fit)
+    print(
+        "SPATIAL",
+        volume.wrong(fit),
+        volume.ghosts(fit),
+        np.mean((errors <= cones)[errors < 30]),
+    )
+    assert np.mean((errors <= cones)[errors < 30]) > 0.9
+    assert chances.mean() == pytest.approx(np.mean(errors < 20), abs=0.05)
+
+
+def test_unrelated_neighbours_do_no_harm(clinical):
+    scene = make_scene(clinical.gtab, coherent, 25, 1000)
+    model, data = EBPModel(scene.gtab), scene.data.reshape(10, 10, 10, -1)
+    alone, together = (model.fit(data, spatial=each) for each in (False, True))
+    assert np.mean(alone.peak_dirs == together.peak_dirs) > 0.98
+
+
+def test_a_clean_coarse_scan_is_not_harmed():
+    volume = make_volume(make_gtab({0: 2, 2500: 40}), snr=80)
+    data, truth = volume.data[::3, ::3, ::2], volume.truth[::3, ::3, ::2]
+    errors = [
+        degrees_between(truth[..., None, :], fit.peak_dirs[..., None, :, :]).min(-1)
+        for fit in (EBPModel(volume.gtab).fit(data, spatial=s) for s in (False, True))
+    ]
+    alone, together = (each[truth.any(axis=-1)].mean() for each in errors)
+    assert together < 1.05 * alone
+
+
+def test_an_upsampled_scan(clinical):
+    data = zoom(
+        clinical.data[:12, :12, :3],
+        (2, 2, 2, 1),
+        order=1,
+        grid_mode=True,
+        mode="nearest",
+    )
+    fit = EBPModel.from_data(clinical.gtab, data).fit(data, spatial=True)[::2, ::2, ::2]
+    part = clinical._replace(truth=clinical.truth[:12, :12, :3])
+    same = [np.roll(part.count, 1, axis) == part.count for axis in (0, 1)]
+    assert part.wrong(fit, same[0] & same[1]) < 0.03
+
+
+def test_a_single_slice(model, clinical):
+    part = clinical._replace(truth=clinical.truth[:, :, 2:3])
+    alone, together = (model.fit(clinical.data[:, :, 2:3], spatial=s) for s in (0, 1))
+    assert part.wrong(together) < 0.5 * part.wrong(alone)
+
+
+def test_far_slices_are_not_heard(model, clinical):
+    """Every other slice is turned, which misleads only if slices are taken to be near."""
+    data = clinical.data.copy()
+    data[:, :, 1::2] = data[::-1, :, 1::2]
+    part = clinical._replace(truth=clinical.truth[:, :, ::2])
+    thick, cubic = (
+        part.errors(model.fit(data, spatial=True, voxel_size=size)[:, :, ::2])[0].mean()
+        for size in ((2, 2, 8), (2, 2, 2))
+    )
+    assert thick < cubic
+
+
+def test_only_sound_voxels_in_the_mask_are_heard(model, clinical):
+    mask = np.random.default_rng(0).random(clinical.csf.shape) < 0.4
+    spoiled = np.where(mask[..., None], clinical.data, np.nan)
+    with pytest.warns(UserWarning, match="NO_SIGNAL"):
+        flagged = model.fit(spoiled, spatial=True)
+    assert (flagged.status[~mask] == Status.NO_SIGNAL).all()
+    masked = model.fit(clinical.data, mask=mask, spatial=True)
+    assert_identical(flagged, masked)
+    assert clinical.wrong(masked, mask) < 0.015
+
+
+def test_missing_samples(model, clinical):
+    data = clinical.data.copy()
+    data[::2, :, :, 5], data[1::2, :, :, 9] = np.nan, np.inf
+    with pytest.warns(UserWarning, match="2800 MISSING_SAMPLES"):
+        assert clinical.wrong(model.fit(data, spatial=True)) < 0.005
+
+
+@pytest.mark.parametrize("count", [0, 1])
+def test_an_empty_mask_and_a_lone_voxel(model, clinical, count, recwarn):
+    mask = np.zeros(clinical.csf.shape, dtype=bool)
+    mask[8, 5, 3] = count
+    alone, together = (model.fit(clinical.data, mask=mask, spatial=s) for s in (0, 1))
+    np.testing.assert_array_equal(together.peak_dirs, alone.peak_dirs)
+    assert {warning.category for warning in recwarn} <= {UserWarning}
+
+
+def test_noise_free_data_come_back_exactly(hardi):
+    axes = np.array([[1, 0, 0], [0.6, 0.8, 0]])
+    data = np.tile(tensors(hardi, axes).mean(axis=0), (4, 4, 4, 1))
+    data[:2] = np.exp(-0.8e-3 * hardi.bvals)
+    fit = EBPModel(hardi).fit(data, spatial=True)
+    assert not fit.n_fascicles[:2].any()
+    assert degrees_between(fit.peak_dirs[2:, ..., None, :], axes).min(-2).max() < 0.1
+
+
+@pytest.mark.parametrize("options", [{"n_jobs": 3}, {"engine": "serial"}])
+def test_threads_change_nothing(model, clinical, fit, options):
+    assert_identical(fit, model.fit(clinical.data, spatial=True, **options))
+
+
+def test_storage_order_changes_nothing(clinical):
+    sides, order = np.array([2, 2.2, 3]), [2, 0, 1]
+    turn = np.diag([1, -1, 1]) @ np.eye(3)[order]
+    gtab = gradient_table(clinical.gtab.bvals, bvecs=clinical.gtab.bvecs @ turn.T)
+    stored = clinical.data.transpose(*order, 3)[:, ::-1]
+    first, second = (
+        EBPModel.from_data(table, data).fit(data, spatial=True, voxel_size=size)
+        for table, data, size in (
+            (clinical.gtab, clinical.data, sides),
+            (gtab, stored, sides[order]),
+        )
+    )
+    back = second.peak_dirs[:, ::-1].transpose(1, 2, 0, 3, 4) @ turn
+    np.testing.assert_array_equal(back.any(axis=-1), first.fractions > 0)
+    assert degrees_between(back, first.peak_dirs)[first.fractions > 0].max() < 1e-3
+
+
+def test_memory_follows_the_mask(model, clinical, fit):
+    data = np.broadcast_to(clinical.data[8, 5, 3], (100, 100, 100, 32))
+    mask = np.zeros(data.shape[:-1], dtype=bool)
+    mask[50, 50, :10] = mask[0, 0, 0] = mask[-1, -1, -1] = True
+    tracemalloc.start()
+    model.fit(data, mask=mask, spatial=True)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5 * mask.size
+
+
+def test_the_saved_fit_says_that_neighbours_were_used(model, clinical, fit, tmp_path):
+    fit.save(tmp_path / "fit.npz")
+    loaded = EBPFit.load(tmp_path / "fit.npz")
+    assert loaded.spatial
+    assert loaded[0].spatial
+    assert not model.fit(clinical.data[0, 0]).spatial
+    assert_identical(fit, loaded)
+    assert loaded.model.prior == model.prior
+
+
+def test_the_progress_bar_covers_both_passes(model, clinical, capsys):
+    model.fit(clinical.data[:5], spatial=True, verbose=True)
+    assert "1400/1400" in capsys.readouterr().err
+
+
+def test_what_cannot_be_spatial(model, clinical):
+    with pytest.raises(ValueError, match=r"4-D.*\(20, 7, 32\)"):
+        model.fit(clinical.data[0], spatial=True)
+    with pytest.raises(ValueError, match="published algorithm cannot"):
+        EBPModel.as_published(clinical.gtab).fit(clinical.data, spatial=True)
+    for size in 2, (2, 2), (2, 2, 0), (2, 2, np.nan), "2mm":
+        with pytest.raises(ValueError, match="voxel_size must be three positive"):
+            model.fit(clinical.data, spatial=True, voxel_size=size)
