@@ -85,7 +85,6 @@ def test_streamlines_pass_a_40_degree_crossing(hardi, method):
     narrow = make_phantom(hardi, LAYOUTS["40° crossing"], snr=30)
     fit = EBPModel.from_data(hardi, narrow.data).fit(narrow.data, mask=narrow.mask)
     result = track(narrow, fit.to_pam(), method, n_seeds=300)
-    print("FORTY", result)
     assert result.valid > 0.6
     assert result.invalid < 0.1
 

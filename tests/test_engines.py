@@ -38,6 +38,18 @@ def job(scene):
     return run
 
 
+@pytest.mark.parametrize("engine", ["joblib", "dask", "ray"])
+def test_neighbours_give_the_same_on_every_engine(clinical, engine):
+    pytest.importorskip("distributed" if engine == "dask" else engine)
+    model = EBPModel(clinical.gtab)
+    fit, expected = (
+        model.fit(clinical.data, spatial=True, engine=each, n_jobs=2)
+        for each in (engine, None)
+    )
+    for name in "peak_dirs", "peak_values", "probabilities", "cone_angles":
+        np.testing.assert_array_equal(getattr(fit, name), getattr(expected, name))
+
+
 def run_and_kill(job, engine, find_busy_worker):
     """Run the job, and kill the first worker process that is seen with a task."""
     killed, done = [], threading.Event()

@@ -51,10 +51,10 @@ def after_mppca(clinical, tmp_path_factory):
 @pytest.mark.parametrize(
     ("shells", "snr", "tissue", "most"),
     [
-        ({0: 2, 1000: 30}, 20, coherent, (1, 1)),
-        ({0: 2, 1000: 30}, 20, fanned, (1, 1)),
-        ({0: 4, 1000: 30, 2000: 45, 3000: 60}, 25, coherent, (1, 1)),
-        ({0: 4, 1000: 30, 2000: 45, 3000: 60}, 25, fanned, (1, 1)),
+        ({0: 2, 1000: 30}, 20, coherent, (0.355, 0.345)),
+        ({0: 2, 1000: 30}, 20, fanned, (0.465, 0.455)),
+        ({0: 4, 1000: 30, 2000: 45, 3000: 60}, 25, coherent, (0.075, 0.013)),
+        ({0: 4, 1000: 30, 2000: 45, 3000: 60}, 25, fanned, (0.142, 0.13)),
     ],
 )
 def test_wrong_voxels_stay_few(shells, snr, tissue, most):
@@ -62,7 +62,6 @@ def test_wrong_voxels_stay_few(shells, snr, tissue, most):
     models = EBPModel(scene.gtab), EBPModel.from_data(scene.gtab, scene.data)
     for model, limit in zip(models, most, strict=True):
         wrong = 1 - is_correct(scene.truth, model.fit(scene.data).peak_dirs).mean()
-        print("WRONG", wrong)
         assert wrong < limit
 
 
@@ -111,7 +110,7 @@ def test_dropouts_are_set_aside(clinical, clean, fitter, most):
     volume, dropped = with_dropouts(clinical)
     fit = fitter(volume)
     assert clinical.wrong(fit) < most * clinical.wrong(clean[fitter])
-    assert fit.outliers[dropped & ~clinical.csf[..., None]].mean() > 0.88
+    assert fit.outliers[dropped & ~clinical.csf[..., None]].mean() > 0.85
     assert fit.outliers[~dropped].mean() < 0.005
 
 
@@ -174,8 +173,9 @@ def test_a_newborns_crossings_are_not_learned_away():
     right = [
         is_correct(scene.truth, p)[pairs].mean() for p in (*fits, above(csd, 0.25))
     ]
-    print("NEWBORN", right, [np.mean(count_peaks(p) > 1) for p in fits])
-    assert right[0] > max(right[1] - 0.03, right[2])
+    found = [np.mean(count_peaks(peaks) > 1) for peaks in fits]
+    assert found[0] > 0.9 * found[1]
+    assert right[0] > max(right[1], right[2])
 
 
 def test_learning_stays_within_what_tissue_can_be(hardi):

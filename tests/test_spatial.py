@@ -43,8 +43,11 @@ def test_fractions_are_the_voxels_own(clinical):
         -3e-3 * gtab.bvals
     )
     data = clean + rng.normal(0, 0.02, clean.shape)
-    fit = EBPModel(gtab, noise_floor=False).fit(data, spatial=True)
-    assert np.polyfit(shares.ravel(), fit.fractions[..., 0].ravel(), 1)[0] > 0.9
+    fits = (EBPModel(gtab, noise_floor=False).fit(data, spatial=s) for s in (0, 1))
+    alone, together = (
+        np.polyfit(shares.ravel(), fit.fractions[..., 0].ravel(), 1)[0] for fit in fits
+    )
+    assert together > 0.98 * alone > 0.85
 
 
 @pytest.mark.filterwarnings("ignore:Volume")
@@ -59,12 +62,8 @@ def test_errors_are_few_and_cones_stay_true(clinical, pipeline, tmp_path):
         )[0]
     fit = EBPModel.from_data(volume.gtab, volume.data).fit(volume.data, spatial=True)
     errors, cones, chances = volume.errors(fit)
-    print(
-        "SPATIAL",
-        volume.wrong(fit),
-        volume.ghosts(fit),
-        np.mean((errors <= cones)[errors < 30]),
-    )
+    assert volume.wrong(fit) < (0.045 if pipeline == "dropouts" else 0.01)
+    assert volume.ghosts(fit) < 0.045
     assert np.mean((errors <= cones)[errors < 30]) > 0.9
     assert chances.mean() == pytest.approx(np.mean(errors < 20), abs=0.05)
 
@@ -107,16 +106,15 @@ def test_a_single_slice(model, clinical):
     assert part.wrong(together) < 0.5 * part.wrong(alone)
 
 
-def test_far_slices_are_not_heard(model, clinical):
-    """Every other slice is turned, which misleads only if slices are taken to be near."""
-    data = clinical.data.copy()
-    data[:, :, 1::2] = data[::-1, :, 1::2]
-    part = clinical._replace(truth=clinical.truth[:, :, ::2])
-    thick, cubic = (
-        part.errors(model.fit(data, spatial=True, voxel_size=size)[:, :, ::2])[0].mean()
-        for size in ((2, 2, 8), (2, 2, 2))
+def test_thick_slices_are_heard_less(model, clinical, fit):
+    apart = model.fit(clinical.data[:, :, 3:4], spatial=True)[:, :, 0]
+    thick = model.fit(clinical.data, spatial=True, voxel_size=(2, 2, 8))
+    single = clinical.count[:, :, 3] == 1
+    by_thick, by_cubic = (
+        np.median(degrees_between(f.peak_dirs[:, :, 3], apart.peak_dirs)[single, 0])
+        for f in (thick, fit)
     )
-    assert thick < cubic
+    assert by_thick < 0.3 * by_cubic
 
 
 def test_only_sound_voxels_in_the_mask_are_heard(model, clinical):

@@ -16,8 +16,9 @@ from simulation import (
     tensors,
 )
 
-from dipy_ebp import EBPFit, EBPModel
+from dipy_ebp import EBPFit, EBPModel, Prior
 
+DATA = Path(__file__).parent / "data"
 SPHERE = get_sphere(name="repulsion724")
 NEW_OUTPUTS = "probabilities", "cone_angles", "outliers", "stopping_map"
 
@@ -51,9 +52,10 @@ def test_cones_and_probabilities_are_true(shells, snr, tissue):
 
 def test_the_cone_follows_the_scatter_of_repeated_scans(hardi):
     axis, rng = np.array([0, 0.6, 0.8]), np.random.default_rng(0)
+    model = EBPModel(hardi, prior=Prior(crossing_threshold=30))  # no narrow crossings
     for snr in 15, 60:
         data = add_noise(np.tile(tensors(hardi, axis), (400, 1)), 1 / snr, rng)
-        fit = EBPModel(hardi).fit(data)
+        fit = model.fit(data)
         scatter = np.quantile(degrees_between(fit.peak_dirs[:, 0], axis), 0.95)
         assert scatter < np.median(fit.cone_angles[:, 0]) < 1.6 * scatter
 
@@ -80,9 +82,9 @@ def test_a_doubtful_fascicle_is_in_the_odf_but_not_in_the_list(clinical):
 
 
 @pytest.mark.parametrize("name", NEW_OUTPUTS)
-def test_a_fit_without_an_output_says_so(scene, name):
-    old = EBPFit.load(Path(__file__).parent / "data" / "fit_version_1_refined.npz")
-    for fit in old, EBPModel.as_published(scene.gtab).fit(scene.data[0]):
+def test_a_fit_without_an_output_says_so(name):
+    for algorithm in "refined", "published":
+        fit = EBPFit.load(DATA / f"fit_version_1_{algorithm}.npz")
         assert not hasattr(fit, name)
         assert not fit.spatial
         with pytest.raises(ValueError, match=f"no {name}.*Fit the data again"):

@@ -1,5 +1,7 @@
 """Where learning starts: the default prior, unless the tissue is far from it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dipy_ebp._core.acquisition import Acquisition
@@ -15,6 +17,10 @@ _DEFAULT = Prior()
 _LIVING_MD = 0.7e-3  # of white matter, in mm²/s
 _LEAST_LIVING_EXCESS = 2.5  # over the radial diffusivity
 _PUREST = 0.05  # the share of the sample that shows what a whole bundle is like
+
+# In weakly anisotropic tissue, as a newborn's is, few crossings are placed well enough
+# to be chosen on their evidence alone. Learning starts from higher odds of them.
+_WEAK_COUNTS = (0.22, 0.15, 0.5, 0.13)
 
 
 def rough_scale(acquisition: Acquisition, sample: Floats) -> float:
@@ -62,6 +68,6 @@ def first_guess(acquisition: Acquisition, sample: Floats, rician: bool) -> Prior
         ]
         excess, radial = (float(np.median(d[purest])) for d in (excesses, radials))
         if excess < _LEAST_LIVING_EXCESS * radial:
-            return _scaled(scale, excess, radial)
+            return replace(_scaled(scale, excess, radial), fascicle_counts=_WEAK_COUNTS)
     excess, radial = _DEFAULT.excess_diffusivity[0], _DEFAULT.radial_diffusivity[0]
     return _scaled(scale, scale * excess, scale * radial)

@@ -19,11 +19,11 @@ from dipy_ebp._solver.simd import aligned, aligned_zeros
 from dipy_ebp._spatial.lattice import OFFSETS
 
 # A mean of neighbours is less noisy than a voxel but fits no better, since its bundles
-# curve and wobble. So its variance is taken to be twice that of its noise, its fans are
-# let be wider, and only a crossing that it places as closely as bundles wobble counts.
+# curve and wobble. So its variance is taken to be twice that of its noise, and its fans
+# are let be wider.
 _POOLED_MISFIT = np.sqrt(2)
-_POOLED_FANNING = 1.2
-LEAST_WOBBLE = np.radians(4)
+_POOLED_FANNING = 1.3
+_TYPICAL_COUNT = 10  # of the neighbours that carry the weight
 
 # The chance that a voxel which is like its neighbours holds one of their fascicles.
 _SHOWN, _DOUBTFUL = 0.98, 0.4
@@ -45,7 +45,6 @@ class Proposals(NamedTuple):
 
     fascicles: Floats  # as the guided fit takes them
     heard: np.ndarray  # False where no neighbour could be fitted
-    shared_noise: Floats  # the correlation of their noise with the centre's
 
 
 class Proposer:
@@ -72,9 +71,25 @@ class Proposer:
             fanning=_POOLED_FANNING * prior.fanning,
         )
         self.solver = RefinedSolver(acquisition, prior, rician=False)
-        self.solver.setup = self.solver.setup._replace(useful_angle=float(LEAST_WOBBLE))
 
-    def __call__(self, around: Neighbourhood) -> Proposals:
+    def __call__(self, around: Neighbourhood, shared_noise: float) -> Proposals:
+        """Return the proposals, given the scan's `shared_noise`."""
+        pooled, levels = self._pool(around)
+        batch = self.solver.new_batch(pooled, _POOLED_MISFIT * levels[pooling.SIGMA])
+        # Errors that neighbours share, as motion and eddy currents are, do not average
+        # away and can pass for a crossing. One must be placed that much more closely.
+        setup, dependence = self.solver.setup, 1 + _TYPICAL_COUNT * shared_noise
+        setup = setup._replace(useful_angle=setup.useful_angle / dependence)
+        fits = self.solver.run(batch, setup)
+        return Proposals(_listed(fits), fits.voxels["S0"] > 0)
+
+    def shared_noise(self, around: Neighbourhood) -> float:
+        """Return the typical correlation of a centre's noise with its neighbours'."""
+        levels = self._pool(around)[1]
+        shared = levels[pooling.SHARED, levels[pooling.SIGMA] > 0]
+        return max(float(np.median(shared)), 0.0) if len(shared) else 0.0
+
+    def _pool(self, around: Neighbourhood) -> tuple[Floats, Floats]:
         count, n_measurements = len(around.centres), around.data.shape[1]
         pooled = aligned_zeros(count, n_measurements)
         levels = np.zeros((pooling.N_LEVELS, count))
@@ -87,9 +102,7 @@ class Proposer:
             pooled,
             levels,
         )
-        sigmas = _POOLED_MISFIT * levels[pooling.SIGMA]
-        fits = self.solver.fit(pooled[:, :n_measurements].copy(), sigmas)
-        return Proposals(_listed(fits), fits.voxels["S0"] > 0, levels[pooling.SHARED])
+        return pooled[:, :n_measurements].copy(), levels
 
     def _patch(self, around: Neighbourhood) -> pooling.Patch:
         first, model = around.first, self.signal_model

@@ -11,9 +11,10 @@ from dipy_ebp._solver.refined.guided import VARIANCE
 from dipy_ebp._solver.refined.search import COST
 from dipy_ebp._solver.refined.solver import RefinedSolver
 from dipy_ebp._spatial.blending import blend
-from dipy_ebp._spatial.proposals import LEAST_WOBBLE, Neighbourhood, Proposals, Proposer
+from dipy_ebp._spatial.proposals import Neighbourhood, Proposals, Proposer
 
-_WOBBLES = LEAST_WOBBLE * np.array([1, 2, 4])
+# Less than the first would be learned only because a voxel picks like neighbours.
+_WOBBLES = np.radians([4, 8, 16])
 _EM_STEPS = 50
 
 
@@ -37,14 +38,13 @@ def learn_agreement(
     solver: RefinedSolver, proposer: Proposer, sample: Neighbourhood
 ) -> Agreement:
     """Return the agreement under which the sample's own signals are most probable."""
-    proposals = proposer(sample)
-    shared = proposals.shared_noise[proposals.heard]
-    shared_noise = max(float(np.median(shared)), 0) if len(shared) else 0
+    shared_noise = proposer.shared_noise(sample)
+    proposals = proposer(sample, shared_noise)
     _, share, wobble = max(_share(solver, sample, proposals, each) for each in _WOBBLES)
     # A voxel picks the neighbours that resemble it, so even strangers seem to agree
     # with it. Only the agreement beyond that of another voxel's neighbours is real.
     swapped = sample._replace(neighbours=np.roll(sample.neighbours, 1, axis=0))
-    by_chance = _share(solver, swapped, proposer(swapped), wobble)[1]
+    by_chance = _share(solver, swapped, proposer(swapped, shared_noise), wobble)[1]
     return Agreement(max(share - by_chance, 0) / (1 - by_chance), wobble, shared_noise)
 
 
@@ -63,7 +63,8 @@ def second_pass(
 ) -> Tables:
     """Fit the centres of a neighbourhood, which is given field by field."""
     around = Neighbourhood._make(task)
-    own, guided, support = _follow(solver, around, proposer(around), agreement.wobble)
+    proposals = proposer(around, agreement.shared_noise)
+    own, guided, support = _follow(solver, around, proposals, agreement.wobble)
     # Noise that the neighbours share with the voxel has been counted twice.
     guided.fascicles["cone_angles"] *= 1 + agreement.shared_noise
     return blend(own, guided, expit(logit(agreement.share) + support))

@@ -48,7 +48,8 @@ def count_costs(prior: Prior, max_kernels: int) -> Floats:
     chances *= _EACH_FURTHER ** np.maximum(counts - last, 0)
     strictness = prior.crossing_threshold - Prior.crossing_threshold
     costs = strictness * np.maximum(counts - 1, 0) + share_costs(max_kernels)
-    costs += _SMOOTH_NOISE * np.log(prior.noise_inflation) * (counts > 0)
+    if prior.sigma is not None:
+        costs[1:] += _SMOOTH_NOISE * np.log(prior.noise_inflation)
     return costs - 2 * (np.log(chances) + gammaln(counts + 1))
 
 
