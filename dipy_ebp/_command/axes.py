@@ -91,6 +91,7 @@ class _Tracker:
         # The last row, of zeros, stands for every voxel outside the mask.
         self._peaks = np.zeros((len(sizes) + 1, *voxels.peak_dirs.shape[1:]))
         self._peaks[:-1][followed] = voxels.peak_dirs[followed]
+        self._peaks = self._peaks[:, : voxels.n_fascicles.max()].copy()
         inside = np.argwhere(mask)
         inside -= inside.min(axis=0)
         self._rows = np.full(inside.max(axis=0) + 1, -1, dtype=np.int32)
@@ -118,13 +119,14 @@ class _Tracker:
             cells = np.rint(places).astype(int)
             within = ((cells >= 0) & (cells < self._rows.shape)).all(axis=1)
             rows = self._rows[tuple((cells * within[:, None]).T)]
-            cosines = np.einsum("sfi,si->sf", self._peaks[rows], headings)
+            peaks = self._peaks.take(rows, axis=0)
+            cosines = np.einsum("sfi,si->sf", peaks, headings)
             nearest = np.abs(cosines).argmax(axis=1)
             cosine = cosines[np.arange(len(rows)), nearest]
             going = within & (np.abs(cosine) > _LEAST_COSINE)
             for rate, counted in enumerate((within & (rows >= 0), within)):
-                np.add.at(steps[rate], seeds, counted)
-                np.add.at(breaks[rate], seeds, counted & ~going)
+                steps[rate] += np.bincount(seeds, counted, len(first))
+                breaks[rate] += np.bincount(seeds, counted & ~going, len(first))
             headings = (self._peaks[rows, nearest] * np.sign(cosine)[:, None])[going]
             places, seeds = places[going], seeds[going]
         n_steps = steps.sum(axis=1) + 1

@@ -13,7 +13,7 @@ from dipy_ebp._command.writers import Write
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.frames import array_to_scanner
 from dipy_ebp._fit import EBPFit
-from dipy_ebp._results.odf import sh_basis
+from dipy_ebp._results.odf import serial_product, sh_basis
 from dipy_ebp.io._mif import write_mif
 from dipy_ebp.io._nifti import write_map
 from dipy_ebp.io._scan import Source
@@ -55,7 +55,8 @@ def mrtrix_writes(
     rotation = array_to_scanner(source.image.affine)
     gain = voxels.S0[:, None] / references["wm"]
     fod = _without_ringing(voxels.shm_coeff, voxels.model.sh_order_max)
-    fod = fod @ _change_of_basis(voxels.model.sh_order_max, rotation).astype(fod.dtype)
+    change = _change_of_basis(voxels.model.sh_order_max, rotation)
+    fod = serial_product(fod, change.astype(fod.dtype, order="C"))
     fod *= gain
     fod[:, 0] = np.maximum(fod[:, 0], _LEAST_DENSITY * _UNIT)
     yield partial(write_map, paths[_FOD], fod, source)
@@ -98,12 +99,13 @@ def _without_ringing(sh: Floats, sh_order_max: int) -> np.ndarray:
     taper = np.exp(-_TAPER_STEP * heights**1.5)
     points = fibonacci_sphere(8 * (sh_order_max + 1) ** 2, randomize=False)
     basis = sh_basis(Sphere(xyz=points[: len(points) // 2]), sh_order_max, None, True)
-    tapered, sample = sh.astype(np.float32), basis.astype(np.float32)  # as it is saved
+    tapered = sh.astype(np.float32)  # as it is saved
+    sample = basis.T.astype(np.float32, order="C")
     for start in range(0, len(sh), _BATCH):
         rows = start + np.flatnonzero(sh[start : start + _BATCH, 0])
         for _ in range(_TAPER_STEPS):
-            values = sample @ tapered[rows].T
-            rows = rows[values.min(axis=0) < -_MOST_RINGING * values.max(axis=0)]
+            values = serial_product(tapered[rows], sample)
+            rows = rows[values.min(axis=1) < -_MOST_RINGING * values.max(axis=1)]
             tapered[rows] *= taper
     return tapered
 

@@ -23,7 +23,12 @@ from dipy_ebp.io._scan import Source
 from dipy_ebp.plot import plot_fascicles, plot_odf, plot_solution_path
 from dipy_ebp.plot._slices import TOWARDS, Key, show_slice, slice_key
 
-_STYLE = {"font.size": 9, "axes.titlesize": 10, "axes.titlelocation": "left"}
+_STYLE = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.titley": 1.0,  # or Matplotlib measures every label to place a title
+}
 _PLANES = ("Sagittal", "Coronal", "Axial")
 _FLAGGED = "#00E5FF"
 _LINE_LENGTH = 190
@@ -169,6 +174,7 @@ def _zoom(ax: Axes, source: Source, key: Key) -> None:
     scanner_axes = nib.orientations.io_orientation(source.image.affine)[:, 0]
     in_plane = [axis for axis in range(3) if isinstance(key[axis], slice)]
     inside = np.argwhere(source.mask[key])[:, np.argsort(scanner_axes[in_plane])]
+    ax.locator_params(nbins=5)
     if len(inside):
         for bound, along in zip((ax.set_xbound, ax.set_ybound), inside.T, strict=True):
             bound(along.min() - 0.5, along.max() + 0.5)
@@ -182,6 +188,7 @@ def _draw_maps(panels: Any, plane: EBPFit, key: Key, source: Source) -> None:
         show_slice(ax, shown, key, source.image.affine, **style)
         _zoom(ax, source, key)
         ax.set_title(title)
+        ax.set_axis_off()  # a panel above has the same axes, and ticks are slow
         return ax.figure.colorbar(ax.images[0], cax=ax.inset_axes((1.03, 0, 0.04, 1)))
 
     where = next(f"{'ijk'[i]} = {at}" for i, at in enumerate(key) if at != slice(None))

@@ -14,9 +14,10 @@ from dipy_ebp._solver.bundles import bundles_of
 from dipy_ebp._solver.odf import USUAL_CONE, odf_batch
 from dipy_ebp._solver.simd import padded
 
-_BATCH = 2048
+_BATCH = 256  # voxels, whose samples then stay in the cache
 _LOBE_BANDWIDTH = 48  # the narrowest lobe has no harmonics to speak of above this order
 _MAX_SH_ORDER = 32
+_SERIAL_WORK, _LEAST_ROWS = 2**18, 4  # OpenBLAS keeps this many products to one thread
 
 
 def _batches(results: Tables, vertices: Floats) -> Iterator[tuple[slice, Floats]]:
@@ -35,6 +36,20 @@ def _batches(results: Tables, vertices: Floats) -> Iterator[tuple[slice, Floats]
         out = np.empty((len(fascicles.counts), columns.shape[1]))
         odf_batch(fascicles, cones, doubtful[batch], columns, out)
         yield batch, out[:, : len(vertices)]
+
+
+def serial_product(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Return ``rows @ matrix``, in pieces that are too small for BLAS to share out.
+
+    Its threads would spin between calls, and so exceed the number that a user allows.
+    """
+    step = max(_SERIAL_WORK // matrix.size, _LEAST_ROWS)
+    out = np.empty((len(rows), matrix.shape[1]), np.result_type(rows, matrix))
+    whole = len(rows) - len(rows) % step
+    pieces = rows[:whole].reshape(-1, step, rows.shape[1])
+    np.matmul(pieces, matrix, out=out[:whole].reshape(-1, step, matrix.shape[1]))
+    out[whole:] = rows[whole:] @ matrix
+    return out
 
 
 def sample_odf(results: Tables, mask: np.ndarray, vertices: Floats) -> Floats:
@@ -91,8 +106,9 @@ def project_odf(
     nodes, areas = _quadrature(check_sh_order(sh_order_max) + _LOBE_BANDWIDTH)
     basis = sh_basis(nodes, sh_order_max, basis_type, legacy)
     # The legacy tournier07 basis is orthogonal, but not of unit norm.
-    projection = areas[:, None] * basis / (areas @ basis**2)
+    projection = np.ascontiguousarray(areas[:, None] * basis / (areas @ basis**2))
     sh, positions = np.zeros((mask.size, basis.shape[1])), np.flatnonzero(mask)
     for batch, values in _batches(results, nodes.vertices):
-        sh[positions[batch]] = values @ projection
+        lobed = np.flatnonzero(values.max(axis=1))
+        sh[positions[batch][lobed]] = serial_product(values[lobed], projection)
     return sh.reshape(*mask.shape, basis.shape[1])

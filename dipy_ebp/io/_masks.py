@@ -4,11 +4,15 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from dipy.segment.threshold import otsu
+from dipy.segment.utils import remove_holes_and_islands
+from numpy.lib.stride_tricks import sliding_window_view
 
 from dipy_ebp._core.inputs import check_mask
 from dipy_ebp.io._images import Image
 
 _MOST_BACKGROUND = 0.4  # of the signal in the mask
+_WINDOW = 5  # voxels along each side
 
 
 def read_mask(path: Path, scan: Image) -> np.ndarray:
@@ -29,10 +33,6 @@ def read_mask(path: Path, scan: Image) -> np.ndarray:
 
 def make_mask(scan: Image, kept: np.ndarray, is_b0: np.ndarray) -> np.ndarray:
     """Return a generous brain mask, or every voxel if the scan has no background."""
-    # Only here, because this part of DIPY imports Dask and Ray, which takes a second.
-    from dipy.segment.mask import median_otsu
-    from dipy.segment.utils import remove_holes_and_islands
-
     sums = np.zeros((2, *scan.grid))
     volumes = (v for v, keep in zip(scan.volumes(), kept, strict=True) if keep)
     for volume, unweighted in zip(volumes, is_b0, strict=True):
@@ -41,8 +41,9 @@ def make_mask(scan: Image, kept: np.ndarray, is_b0: np.ndarray) -> np.ndarray:
     # Alone, the b0s lose deep white matter, and the others lose the ventricles.
     signal = np.sqrt(weighted * b0) if is_b0.any() else weighted
     # The root keeps the threshold below tissue that lies far from the coils.
+    smooth = _median_filter(_median_filter(np.sqrt(signal)))
     with np.errstate(invalid="ignore", divide="ignore"):  # an even image has none
-        mask = median_otsu(np.sqrt(signal), median_radius=2, numpass=2)[1]
+        mask = smooth > otsu(smooth)
     if (
         mask.all()
         or not mask.any()
@@ -50,3 +51,14 @@ def make_mask(scan: Image, kept: np.ndarray, is_b0: np.ndarray) -> np.ndarray:
     ):
         return np.ones(scan.grid, dtype=bool)
     return remove_holes_and_islands(mask) > 0
+
+
+def _median_filter(volume: np.ndarray) -> np.ndarray:
+    """Do as DIPY's `median_otsu` does, which is slower and imports Dask and Ray."""
+    padded = np.pad(volume.astype(np.float32), _WINDOW // 2, mode="symmetric")
+    smooth = np.empty(volume.shape)
+    for index, plane in enumerate(sliding_window_view(padded, (_WINDOW,) * 3)):
+        windows = plane.copy().reshape(*plane.shape[:2], -1)
+        windows.sort()
+        smooth[index] = windows[..., _WINDOW**3 // 2]
+    return smooth

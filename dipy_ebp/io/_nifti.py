@@ -11,7 +11,7 @@ import numpy as np
 from nibabel.filebasedimages import ImageFileError
 from nibabel.volumeutils import array_from_file
 
-from dipy_ebp.io._deflate import compressor
+from dipy_ebp.io._deflate import write_gzip
 from dipy_ebp.io._stored import Stored
 
 if TYPE_CHECKING:
@@ -55,16 +55,17 @@ def write_map(
     dtype = np.float32 if values.dtype.kind == "f" else values.dtype
     series = (math.prod(values.shape[1:]),) if values.ndim > 1 else ()
     columns = values.reshape(len(values), math.prod(series))
-    # One volume at a time, in the file's order, so that memory follows the mask.
     places = np.ravel_multi_index(np.nonzero(source.mask), source.mask.shape, order="F")
-    volume = np.full(source.mask.size, outside, dtype)
-    packer = compressor(gzip=True)
-    with path.open("wb") as file:
-        file.write(packer.compress(_header(source.mask.shape + series, dtype, source)))
+
+    # One volume at a time, in the file's order, so that memory follows the mask.
+    def parts() -> Iterator[np.ndarray]:
+        yield np.frombuffer(_header(source.mask.shape + series, dtype, source), "u1")
+        volume = np.full(source.mask.size, outside, dtype)
         for column in np.array(columns.T, dtype, order="C"):
             volume[places] = column
-            file.write(packer.compress(volume))
-        file.write(packer.flush())
+            yield volume
+
+    write_gzip(path, parts())
 
 
 def _header(shape: tuple[int, ...], dtype: Any, source: "Source") -> bytes:

@@ -15,7 +15,7 @@ import h5py
 import numpy as np
 from dipy.direction.peaks import PeaksAndMetrics
 
-from dipy_ebp.io._deflate import compressor
+from dipy_ebp.io._deflate import as_zlib
 
 _VERSION = "0.0.1"
 _PER_VOXEL = ("peak_dirs", "peak_values", "peak_indices", "shm_coeff", "gfa", "qa")
@@ -80,6 +80,7 @@ def _save_volume(
 ) -> None:
     """Compress the chunks here, since HDF5 would be slower and hold the GIL."""
     chunks = (*np.minimum(rows.shape, _BLOCK), *values.shape[1:])
+    is_harmonics = name == _HARMONICS
     outside = -1 if name == "peak_indices" else 0
     dataset = group.create_dataset(
         name,
@@ -87,11 +88,11 @@ def _save_volume(
         values.dtype,
         chunks=chunks,
         compression="gzip",
-        shuffle=name == _HARMONICS,
+        shuffle=is_harmonics,
         fillvalue=outside,
     )
     # DIPY's trackers need doubles, but the harmonics' last digits only fill the disk.
-    precision = np.float32 if name == _HARMONICS else values.dtype
+    precision = np.float32 if is_harmonics else values.dtype
     for block in dataset.iter_chunks():
         part = rows[block[:3]]
         inside = np.nonzero(part >= 0)
@@ -100,7 +101,5 @@ def _save_volume(
         chunk = np.full(chunks, outside, values.dtype)
         chunk[inside] = values[part[inside]].astype(precision)
         raw = chunk.view(np.uint8).reshape(-1, values.itemsize)
-        packer = compressor()
-        packed = packer.compress((raw.T if dataset.shuffle else raw).tobytes())
-        corner = tuple(axis.start for axis in block)
-        dataset.id.write_direct_chunk(corner, packed + packer.flush())
+        packed = as_zlib(np.ascontiguousarray(raw.T if is_harmonics else raw))
+        dataset.id.write_direct_chunk(tuple(axis.start for axis in block), packed)
