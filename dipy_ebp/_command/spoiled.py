@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dipy_ebp._calibration.mismatch import SPOILED_SHARE
+from dipy_ebp._calibration.spoiled import SPOILED_SHARE
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._fit import EBPFit
 from dipy_ebp.io._scan import Source

@@ -102,7 +102,7 @@ def _draw_uncertainty(ax: Axes, fit: EBPFit, view: Floats) -> None:
         ax.plot(x, y, "--", color="black", lw=0.9, label=None if slot else "95% cone")
         ax.annotate(
             f"{fit.probabilities[slot]:.0%}",
-            (*map(np.ndarray.item, _on_disc(axis[None] @ view.T)),),
+            _on_disc(axis @ view.T),
             (9, 9),
             textcoords="offset points",
             bbox={"boxstyle": "round,pad=0.15", "fc": "white", "ec": "none"},

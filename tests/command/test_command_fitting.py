@@ -67,7 +67,10 @@ def test_bad_volumes_and_slices_are_numbered_as_in_the_file(command, tmp_path):
         "slice_axis": 2,
         "slices": [{"volume": 20, "slice": 5}],
     }
-    assert record()["prior"]["outlier_rate"] > 10 * Prior().outlier_rate
+    with pytest.warns(UserWarning):
+        data, _, gtab, mask = load_scan(*files[:3], mask=files.mask)
+    own = EBPModel.from_data(gtab, data, mask=mask).prior
+    assert record()["prior"]["outlier_rate"] == own.outlier_rate > Prior().outlier_rate
     assert np.median(read("n_outliers.nii.gz")[1:, :-1, 4:7], axis=(0, 1)).tolist() == [
         1,
         2,
