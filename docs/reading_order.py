@@ -3,6 +3,7 @@
 TUTORIALS = [
     "quickstart.py",
     "crossings.py",
+    "neighbours.py",
     "tractography.py",
     "multishell.py",
     "cross_validation.py",

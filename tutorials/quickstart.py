@@ -47,10 +47,13 @@ data, affine, gtab, mask = load_scan(
 args.out_dir.mkdir(parents=True, exist_ok=True)
 
 # %%
-# The model needs only the gradient table: there is no response function to estimate.
+# ``from_data`` learns the noise and the tissue from the scan, so there is no response
+# function to estimate. With ``spatial=True``, each voxel is helped by its neighbours.
 # The first fit on a computer compiles the solver, and says so.
 
-fit = EBPModel(gtab).fit(data, mask=mask)
+model = EBPModel.from_data(gtab, data, mask=mask)
+voxel_size = nib.affines.voxel_sizes(affine)
+fit = model.fit(data, mask=mask, spatial=True, voxel_size=voxel_size)
 
 for count, voxels in enumerate(np.bincount(fit.n_fascicles[mask])):
     print(f"{voxels} voxels have {count} fascicle(s)")
@@ -70,21 +73,20 @@ fig.savefig(args.out_dir / "quickstart.png", dpi=150)
 
 # %%
 # ``to_pam`` makes what DIPY's trackers read. With ``off_grid=True``, EuDX follows the
-# fitted directions and not the nearest vertices of a sphere. The fascicles' summed
-# fraction tells where to seed and where to stop.
+# fitted directions and not the nearest vertices of a sphere. ``fit.stopping_map``
+# tells where to seed and where to stop.
 
-fibre = fit.fractions.sum(axis=-1)
 streamlines = Streamlines(
     eudx_tracking(
-        seeds_from_mask(fibre > 0.5, affine),
-        ThresholdStoppingCriterion(fibre, 0.2),
+        seeds_from_mask(fit.stopping_map > 0.5, affine),
+        ThresholdStoppingCriterion(fit.stopping_map, 0.25),
         affine,
         pam=fit.to_pam(affine=affine, off_grid=True),
         max_angle=35,
     )
 )
 
-reference = nib.Nifti1Image(fibre, affine)
+reference = nib.Nifti1Image(fit.stopping_map, affine)
 tractogram = StatefulTractogram(streamlines, reference, Space.RASMM)
 tractogram.remove_invalid_streamlines()
 save_tractogram(tractogram, args.out_dir / "quickstart.trk")

@@ -43,13 +43,15 @@ data, affine, gtab, mask = load_scan(
 )
 args.out_dir.mkdir(parents=True, exist_ok=True)
 
-fit = EBPModel.from_data(gtab, data, mask=mask).fit(data, mask=mask)
+model = EBPModel.from_data(gtab, data, mask=mask)
+voxel_size = nib.affines.voxel_sizes(affine)
+fit = model.fit(data, mask=mask, spatial=True, voxel_size=voxel_size)
 
 # %%
-# FA falls where bundles cross, so it makes a poor stopping map. The summed fraction of
-# the fascicles stays high there, and is zero in CSF. Both trackers get the same seeds.
+# FA falls where bundles cross, so it makes a poor stopping map. ``fit.stopping_map``
+# stays high there and in oedema, and is zero in CSF. Both trackers get the same seeds.
 
-fibre = fit.fractions.sum(axis=-1)
+fibre = fit.stopping_map
 stop = ThresholdStoppingCriterion(fibre, 0.25)
 seeds = random_seeds_from_mask(
     fibre > 0.5,
@@ -61,8 +63,9 @@ seeds = random_seeds_from_mask(
 
 # %%
 # EuDX follows the fascicles themselves. The probabilistic tracker draws each step from
-# the ODF, whose lobes are as wide as the fitted dispersion, so it fans where the tissue
-# does. DIPY's ``deterministic_tracking`` and ``ptt_tracking`` take the same ``sh``.
+# the ODF, whose lobes are widened by the fitted dispersion and by the uncertainty of
+# each direction, so it fans where the tissue does and where the fit is unsure.
+# DIPY's ``deterministic_tracking`` and ``ptt_tracking`` take the same ``sh``.
 
 pam = fit.to_pam(affine=affine, off_grid=True)
 tracks = {
