@@ -27,7 +27,8 @@ COLUMNS = "callosum: one", "white: none", "white: crossing", "ventricles: any"
 
 def csd_peaks(brain: Brain) -> tuple[PeaksAndMetrics, np.ndarray]:
     """Return CSD's result with the callosum's response, and its peaks as vectors."""
-    pam = csd_pam(brain.gtab, brain.data, brain.mask, brain.callosum)
+    mask = (brain.fa > STOP_FA) | brain.ventricles
+    pam = csd_pam(brain.gtab, brain.data, mask, brain.callosum)
     least = LEAST_PEAK * np.median(pam.peak_values[brain.callosum, 0])
     sizes = pam.peak_values * (pam.peak_values > least)
     return pam, pam.peak_dirs * sizes[..., None]
