@@ -83,7 +83,9 @@ for name, (candidate, options) in candidates.items():
 # %%
 # Most of each error is noise, which no model can predict, so the ratio within each
 # voxel says more than the errors do. At b=1000, as in the default scan, the signal is
-# close to a tensor's, and DTI predicts it best. Mixtures pull ahead at higher b.
+# close to a tensor's, and DTI and CSD predict it a little better than EBP. In a few
+# voxels, beyond the right edge of the plot, they predict it far better. Mixtures pull
+# ahead of DTI at higher b.
 
 fig, ax = plt.subplots(figsize=(6.4, 3.7), layout="constrained")
 for name, colour in ("DTI", "#009E73"), ("CSD", "#D55E00"):
@@ -92,6 +94,7 @@ for name, colour in ("DTI", "#009E73"), ("CSD", "#D55E00"):
     ax.ecdf(ratio, color=colour, label=label, lw=2)
 ax.axvline(1, color="0.4", linestyle=":")
 ax.set(xlabel="Ratio of held-out RMSE", ylabel="Cumulative share of voxels")
+ax.set_xlim(0.7, 1.5)
 ax.spines[["top", "right"]].set_visible(False)
 fig.legend(frameon=False, loc="outside upper center", ncols=2)
 fig.savefig(args.out_dir / "cross_validation.png", dpi=150)
@@ -100,9 +103,9 @@ fig.savefig(args.out_dir / "cross_validation.png", dpi=150)
 # One voxel's solution path
 # -------------------------
 #
-# The default algorithm starts with isotropic water, adds a kernel at a time, and stops
-# when the next is not worth its price. The paper's algorithm starts from NNLS on a grid
-# and holds half of the directions out. Its error on the fitted half only falls, so
+# The default algorithm starts with isotropic water, adds a kernel at a time, and keeps
+# the most probable solution. The paper's algorithm starts from NNLS on a grid and holds
+# half of the directions out. Each step improves its objective on the fitted half, so
 # the held-out error must tell it when to stop.
 
 voxel = voxels[model.fit(voxels).fractions[:, 1].argmax()]

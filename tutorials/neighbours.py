@@ -87,14 +87,15 @@ for name, fit in fits.items():
 
 # %%
 # These maps are of the largest fascicle in the middle slice; grey is where there is
-# none. Doubt gathers where bundles cross, and neighbours remove much of it.
+# none. Doubt gathers where bundles cross, and neighbours remove much of it. They do
+# not split the narrowest crossings, where the arc runs almost along a bundle.
 
 fig, axes = plt.subplots(2, 2, figsize=(8, 7), layout="constrained")
 for column, (name, fit) in zip(axes.T, fits.items(), strict=True):
     plane = fit[:, :, 2]
     maps = [
         (plane.probabilities, {"vmin": 0.5, "vmax": 1, "cmap": "viridis"}),
-        (plane.cone_angles, {"vmin": 0, "vmax": 20, "cmap": "viridis_r"}),
+        (plane.cone_angles, {"vmin": 0, "vmax": 35, "cmap": "viridis_r"}),
     ]
     for ax, (values, style) in zip(column, maps, strict=True):
         shown = np.where(plane.n_fascicles > 0, values[..., 0], np.nan)

@@ -61,7 +61,8 @@ for count, voxels in enumerate(np.bincount(fit.n_fascicles[mask])):
 # %%
 # Each fascicle has a direction, in ``fit.peak_dirs``, and a share of the voxel's
 # signal, in ``fit.peak_values``. A fit can be indexed as the volume can. Here is the
-# middle slice, and the voxel in it that has the largest second fascicle.
+# middle slice, and the voxel in it that has the largest second fascicle. CSF gets no
+# fascicle. The dashed cone and the percentage show how sure the fit is of each.
 
 k = data.shape[2] // 2
 i, j = np.unravel_index(fit.peak_values[:, :, k, 1].argmax(), data.shape[:2])
