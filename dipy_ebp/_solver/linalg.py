@@ -5,7 +5,7 @@ import math
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.layout import Workspace
-from dipy_ebp._solver.simd import WIDTH, dot, load, splat, store, store_totals
+from dipy_ebp._solver.simd import WIDTH, dot, gram_block, load, store
 
 
 @compiled
@@ -16,15 +16,7 @@ def gram(rows: Floats, size: int, out: Floats) -> None:
     """
     for p in range(0, size, 2):
         for q in range(p - p % 4, size, 4):
-            s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = splat(0.0)
-            for i in range(0, rows.shape[1], WIDTH):
-                s, t = load(rows, p, i), load(rows, p + 1, i)
-                b0, b1 = load(rows, q, i), load(rows, q + 1, i)
-                b2, b3 = load(rows, q + 2, i), load(rows, q + 3, i)
-                s0, s1, s2, s3 = s0 + s * b0, s1 + s * b1, s2 + s * b2, s3 + s * b3
-                t0, t1, t2, t3 = t0 + t * b0, t1 + t * b1, t2 + t * b2, t3 + t * b3
-            store_totals(out, p, q, (s0, s1, s2, s3))
-            store_totals(out, p + 1, q, (t0, t1, t2, t3))
+            gram_block(rows, p, q, out)
 
 
 @compiled

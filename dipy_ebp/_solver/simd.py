@@ -6,6 +6,7 @@ vector type the hot loops are vectorised by construction, on any CPU, and sums a
 taken in one fixed order.
 """
 
+import itertools
 import math
 import operator
 from collections.abc import Callable
@@ -155,32 +156,66 @@ def total(_: Any, value: Any) -> Any:
     return types.float64(_lanes), emit
 
 
-@intrinsic
-def store_totals(_: Any, table: Any, row: Any, column: Any, four: Any) -> Any:
-    """Set ``table[row, column:column + 4]`` to the totals of four vectors.
+def _fold_four(builder: Any, vectors: list[Any]) -> Any:
+    """Return the totals of four vectors, in half the instructions of four sums."""
+    quarters = []
+    for vector in vectors:
+        if vector.type.count == WIDTH:
+            low, high = ([*range(start, start + 4)] for start in (0, 4))
+            vector = builder.fadd(
+                _shuffle(builder, vector, low), _shuffle(builder, vector, high)
+            )
+        quarters.append(vector)
 
-    Folding them together takes half the instructions of four separate totals.
+    def fold(left: Any, right: Any, low: list[int], step: int) -> Any:
+        high = [lane + step for lane in low]
+        return builder.fadd(
+            _shuffle(builder, left, low, right), _shuffle(builder, left, high, right)
+        )
+
+    (a, b, c, d), pairs = quarters, [0, 4, 2, 6]
+    return fold(fold(a, b, pairs, 1), fold(c, d, pairs, 1), [0, 1, 4, 5], 2)
+
+
+@intrinsic
+def gram_block(_: Any, rows: Any, p: Any, q: Any, out: Any) -> Any:
+    """Set ``out[p:p + 2, q:q + 4]`` to the inner products of those rows.
+
+    Its eight running sums must stay in registers, so without AVX-512 they are half as
+    wide as other vectors.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        def fold(left: Any, right: Any, low: list[int], step: int) -> Any:
-            high = [lane + step for lane in low]
-            return builder.fadd(
-                _shuffle(builder, left, low, right),
-                _shuffle(builder, left, high, right),
+        features = context.codegen().magic_tuple()[2]
+        width = WIDTH if "+avx512f" in features else WIDTH // 2
+        kind, index = ir.VectorType(ir.DoubleType(), width), args[1].type
+
+        def address(table: Any, row: Any, offset: int, column: Any, of: Any) -> Any:
+            place = table, builder.add(row, index(offset)), column
+            start = _address(context, builder, signature, place)
+            return builder.bitcast(start, of.as_pointer())
+
+        table = context.make_array(signature.args[0])(context, builder, args[0])
+        length = cgutils.unpack_tuple(builder, table.shape)[1]
+        sums = [cgutils.alloca_once_value(builder, kind(None)) for _ in range(8)]
+        with cgutils.for_range_slice(builder, index(0), length, index(width)) as (i, _):
+            left, right = (
+                [builder.load(address(args[0], row, j, i, kind), align=8) for j in js]
+                for row, js in ((args[1], range(2)), (args[2], range(4)))
             )
+            for running, pair in zip(sums, itertools.product(left, right), strict=True):
+                product = builder.fmul(*pair, flags=("contract",))
+                added = builder.fadd(
+                    builder.load(running), product, flags=("contract",)
+                )
+                builder.store(added, running)
+        for j in range(2):
+            totals = _fold_four(builder, [*map(builder.load, sums[4 * j : 4 * j + 4])])
+            target = address(args[3], args[1], j, args[2], totals.type)
+            builder.store(totals, target, align=8)
 
-        a, b, c, d = cgutils.unpack_tuple(builder, args[3])
-        pairs, quads = [0, 8, 2, 10, 4, 12, 6, 14], [0, 1, 8, 9, 4, 5, 12, 13]
-        halves = fold(fold(a, b, pairs, 1), fold(c, d, pairs, 1), quads, 2)
-        totals = fold(halves, halves, [0, 1, 2, 3], 4)
-        address = _address(context, builder, signature, args)
-        builder.store(
-            totals, builder.bitcast(address, totals.type.as_pointer()), align=8
-        )
-
-    signature = types.void(table, types.intp, types.intp, types.UniTuple(_lanes, 4))
-    return (signature, emit) if _is_table(table) else None
+    signature = types.void(rows, types.intp, types.intp, rows)
+    return (signature, emit) if _is_table(rows) and out == rows else None
 
 
 @intrinsic

@@ -4,7 +4,7 @@ import math
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._solver import layout as at
-from dipy_ebp._solver.jit import compiled, inlined
+from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.layout import Workspace
 from dipy_ebp._solver.refined.setup import Setup
 
@@ -13,7 +13,7 @@ _USUAL_SIGMA = 1 / 30
 _ENOUGH_FOR_SIGMA = 16  # measurements
 
 
-@inlined
+@compiled
 def _weighted_moments(setup: Setup, signals: Floats) -> tuple[float, float]:
     """Return the mean and the mean square of the weighted samples."""
     count = first = second = 0.0

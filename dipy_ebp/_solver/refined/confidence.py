@@ -3,7 +3,7 @@
 import math
 
 from dipy_ebp._core.arrays import Floats
-from dipy_ebp._solver.jit import compiled, inlined
+from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.refined import search as row
 from dipy_ebp._solver.refined.search import Search
 
@@ -25,7 +25,7 @@ def _along(frame: Floats, which: int, axis: Floats) -> float:
     return x * axis[0] + y * axis[1] + z * axis[2]
 
 
-@inlined
+@compiled
 def _consult(search: Search, axis: Floats) -> int:
     """Note how far from `axis` each probable mixture puts its nearest kernel.
 

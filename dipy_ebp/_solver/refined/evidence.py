@@ -9,7 +9,7 @@ import math
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.geometry import copy_mixture
-from dipy_ebp._solver.jit import compiled, inlined
+from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.kernel import first_parameter, total_weight
 from dipy_ebp._solver.layout import Workspace
 from dipy_ebp._solver.linalg import inverse_block, solve
@@ -23,7 +23,7 @@ from dipy_ebp._solver.simd import WIDTH, dot, load, store
 TOLERANCE = 0.2  # costs that differ by less are the same
 
 
-@inlined
+@compiled
 def _angular_squares(setup: Setup, signals: Floats) -> float:
     """Return the kept residual's sum of squares, less what depends on b alone."""
     squares = dot(signals, at.KEPT, signals, at.KEPT)
@@ -32,7 +32,7 @@ def _angular_squares(setup: Setup, signals: Floats) -> float:
     return max(squares, 0.0)
 
 
-@inlined
+@compiled
 def _occam_cost(setup: Setup, work: Workspace, count: int, variance: float) -> float:
     """Return the cost of how far the data narrowed the prior: Occam's factor.
 

@@ -18,7 +18,7 @@ from dipy_ebp._solver.refined.setup import Setup
 # divide the most and the second most fanned kernel. RELAX adds none.
 NONE, ATOM, TRIAD, SPLIT, SPLIT_NEXT, RELAX = range(6)
 
-_CLEAR_ATOM, _CLEAR_TRIAD = 2.0, 3.0  # correlations, in sigmas
+_FAINT_ATOM, _CLEAR_ATOM, _CLEAR_TRIAD = 0.7, 2.0, 3.0  # correlations, in sigmas
 _CLEAR_SHARE = 0.3  # of the residual, explained by one atom
 _FLAT_FAN = 0.12  # radians; more than one bundle is likely to have
 _LEAST_OFFSET = 0.2  # radians
@@ -97,6 +97,8 @@ def plan(
     else:
         other, atom_first = SPLIT, correlation > _CLEAR_ATOM * sigma
     first, second = (ATOM, other) if atom_first else (other, ATOM)
+    if count and correlation < _FAINT_ATOM * sigma:
+        second = NONE
 
     flat = 0
     for k in range(count):

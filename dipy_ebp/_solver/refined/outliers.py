@@ -10,7 +10,7 @@ import numpy as np
 
 from dipy_ebp._core.acquisition import MIN_DIRECTIONS
 from dipy_ebp._solver import layout as at
-from dipy_ebp._solver.jit import compiled, inlined
+from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.layout import Workspace
 from dipy_ebp._solver.noise import misfit_cost, residual_variance
 from dipy_ebp._solver.refined import search as row
@@ -100,7 +100,7 @@ def leave_out(setup: Setup, work: Workspace, flags: np.ndarray) -> float:
     return total / typical
 
 
-@inlined
+@compiled
 def _stray_b0(setup: Setup, work: Workspace, sigma: float) -> int:
     """Return a b0 that lies far below the others, or -1."""
     signals, lowest, total, count = work.signals, -1, 0.0, 0.0
@@ -117,7 +117,7 @@ def _stray_b0(setup: Setup, work: Workspace, sigma: float) -> int:
     return lowest if strays else -1
 
 
-@inlined
+@compiled
 def flag_exchange(setup: Setup, work: Workspace, flags: np.ndarray) -> bool:
     """Flag a lone b0 and a weighted sample that have changed places.
 
@@ -141,7 +141,7 @@ def flag_exchange(setup: Setup, work: Workspace, flags: np.ndarray) -> bool:
     return True
 
 
-@inlined
+@compiled
 def flag_faults(
     setup: Setup, work: Workspace, search: Search, flags: np.ndarray
 ) -> bool:

@@ -15,6 +15,10 @@ TAIL_DOF = 16.0
 # where a change of weight can stand in for a change of direction.
 BALANCE = 4.0
 
+# Where there are fascicles, they tend to fill the voxel: the prior density of their
+# summed share of S0 grows as this power of it. Noise mimics only faint ones.
+_FULLNESS = 3.0
+
 # No real bundle has exactly a kernel's shape, and a second kernel beside the first
 # always mends some of that misfit, which more measurements do not average away. So a
 # pair of kernels must remove this share of the residual, times their squared cosine.
@@ -93,3 +97,9 @@ def crowding_cost(mixture: Solution, count: int, noise: Floats) -> float:
                 cosine += frames[j, 0, d] * frames[k, 0, d]
             overlap += cosine * cosine
     return _SHAPE_ERROR * noise[at.N_USED] * overlap
+
+
+@compiled
+def fullness_cost(share: float) -> float:
+    """Return the cost of the fascicles' summed share of S0, if there are any."""
+    return -2.0 * math.log((_FULLNESS + 1.0) * share**_FULLNESS)

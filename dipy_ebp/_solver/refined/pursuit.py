@@ -5,10 +5,12 @@ import math
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.geometry import copy_mixture
 from dipy_ebp._solver.jit import compiled, inlined
+from dipy_ebp._solver.kernel import total_weight
 from dipy_ebp._solver.layout import Workspace
 from dipy_ebp._solver.refined import oracle
 from dipy_ebp._solver.refined import search as row
 from dipy_ebp._solver.refined.evidence import TOLERANCE, weigh
+from dipy_ebp._solver.refined.prior import fullness_cost
 from dipy_ebp._solver.refined.refine import DAMPING, NO_RIVAL, refine
 from dipy_ebp._solver.refined.search import Search, recorded
 from dipy_ebp._solver.refined.setup import Setup
@@ -18,7 +20,7 @@ EXACT = 1e-10  # a sum of squares that leaves nothing to explain
 
 # These two only save time. A mixture that costs REACH more than another has under 2% of
 # its probability, and a kernel that gains less than _HOPELESS cannot come within that.
-REACH, _HOPELESS = 8.0, 3.0
+REACH, _HOPELESS = 8.0, 5.0
 
 
 @inlined
@@ -69,7 +71,10 @@ def _improve(setup: Setup, work: Workspace, search: Search, count: int) -> int:
         fitted = refine(setup, work, candidate, grown, DAMPING, TOLERANCE, rival)
         if weigh(setup, work, search, grown, fitted, setup.count_costs[grown], scores):
             # One kernel explains little of a crossing, so the first may fall short.
-            slack = REACH if count == 0 and grown == 1 else 0.0
+            slack = 0.0
+            if count == 0 and grown == 1:
+                doubled = min(2.0 * total_weight(candidate.values, 1), 1.0)
+                slack = REACH - max(fullness_cost(doubled), 0.0)
             if search.scores[grown, row.COST] < standing + slack:
                 return grown
     return -1

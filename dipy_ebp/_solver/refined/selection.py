@@ -4,16 +4,13 @@ import math
 
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver import output as out
-from dipy_ebp._solver.jit import inlined
+from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.kernel import total_weight
 from dipy_ebp._solver.output import Output
 from dipy_ebp._solver.refined import search as row
 from dipy_ebp._solver.refined.confidence import assess
+from dipy_ebp._solver.refined.prior import fullness_cost
 from dipy_ebp._solver.refined.search import Search, cheapest
-
-# Where there are fascicles, they tend to fill the voxel: the prior density of their
-# summed share of S0 grows as this power of it. Noise mimics only faint ones.
-_FULLNESS = 3.0
 
 # The background of a multi-coil image has an SNR of about 3, and never holds a bundle.
 LEAST_SNR, _BACKGROUND_COST = 5.0, 40.0
@@ -22,7 +19,7 @@ _DOUBTFUL = 0.25  # the least chance of any fascicle for which the ODF shows a l
 _LEAST_SHARE = 0.25  # of the largest fascicle, as is usual for the peaks of CSD
 
 
-@inlined
+@compiled
 def weigh_sizes(search: Search) -> float:
     """Turn costs into probabilities, and return the cost of all sizes together."""
     scores, best = search.scores, cheapest(search, 1)
@@ -30,7 +27,7 @@ def weigh_sizes(search: Search) -> float:
         values = search.values[best]
         weight = total_weight(values, best)
         share = weight / (weight + values[0] + values[1] + values[2])
-        cost = -2.0 * math.log((_FULLNESS + 1.0) * share**_FULLNESS)
+        cost = fullness_cost(share)
         if LEAST_SNR * scores[cheapest(search, 0), row.SIGMA] > 1.0:
             cost += _BACKGROUND_COST
         for count in range(1, len(scores)):
@@ -46,7 +43,7 @@ def weigh_sizes(search: Search) -> float:
     return least - 2.0 * math.log(total)
 
 
-@inlined
+@compiled
 def choose_size(search: Search, useful: float) -> int:
     """Return the mixture most likely to be true and to have every direction right.
 
@@ -68,7 +65,7 @@ def choose_size(search: Search, useful: float) -> int:
     return chosen
 
 
-@inlined
+@compiled
 def show(search: Search, output: Output, v: int) -> None:
     """Keep the fascicles of voxel `v` that are more probable than not.
 
