@@ -64,7 +64,7 @@ def test_version_1_still_opens():
     assert (fit.model.sh_order_max, fit.model.prior.fanning) == (6, 2.5)
 
 
-@pytest.mark.parametrize("name", ["1_refined", "1_published"])
+@pytest.mark.parametrize("name", ["1_refined", "1_published", "2_refined"])
 def test_an_old_file_gives_what_its_release_gave(name, tmp_path):
     """The values beside each file were recorded by the release that wrote it."""
     old = EBPFit.load(DATA / f"fit_version_{name}.npz")
