@@ -122,3 +122,11 @@ def test_a_model_still_serves_data_on_another_scale(scene, scale):
         success(model, scene._replace(data=scale * scene.data))
         > success(model, scene) - 0.03
     )
+
+
+def test_bundles_beside_csf_are_not_taken_for_weak_tissue():
+    gtab, rng = make_gtab({0: 2, 2500: 40}), np.random.default_rng(0)
+    bundles = tensors(gtab, unit(rng.normal(size=(600, 3))))
+    bundles[:200] = 0.5 * bundles[:200] + 1.25 * np.exp(-3e-3 * gtab.bvals)
+    prior = EBPModel.from_data(gtab, add_noise(bundles, 1 / 40, rng)).prior
+    assert prior.radial_diffusivity[0] == pytest.approx(0.3e-3, rel=0.35)

@@ -62,7 +62,8 @@ def first_guess(acquisition: Acquisition, sample: Floats, rician: bool) -> Prior
     if len(kernels["rd"]) >= LEAST_SAMPLE:
         radials = kernels["rd"]
         excesses = kernels["ad"] - radials
-        strength = kernels["fractions"] * excesses
+        # Over the axial diffusivity, which CSF in the voxel raises.
+        strength = kernels["fractions"] * excesses / kernels["ad"]
         purest = np.argsort(strength)[
             -max(int(_PUREST * len(strength)), LEAST_SAMPLE) :
         ]

@@ -88,7 +88,8 @@ def _wrong_sigma(scan: FittedScan, tissue: Integers) -> Iterator[str]:
 
 
 def _slow_tissue(scan: FittedScan, tissue: Integers) -> Iterator[str]:
-    if scan.prior == Prior() and scan.acquisition.shows_decay:
+    living = scan.prior.excess_diffusivity == Prior.excess_diffusivity
+    if living and scan.acquisition.shows_decay:
         some = _spread(tissue, _MOST_READ)
         sample = read_voxels(scan.data, np.flatnonzero(scan.mask)[some])
         faulty = scan.results.voxels["outliers"][some].any(axis=1)

@@ -29,9 +29,11 @@ G_X, G_Y, G_Z, B_VALUE, FIRST_ISOTROPIC = range(5)
 # with the same height, for the evidence.
 MEAN, PRECISION, LOWER, UPPER, WHOLE_PRECISION = range(5)
 
-# After a kernel's axis and its two tangents, the axis that neighbours propose for it,
-# over the standard deviation of each tilt from that axis; zero if there is none.
-ANCHOR, N_FRAME_ROWS = 3, 4
+# After a kernel's axis and its two tangents come what neighbours say of it. ANCHOR is
+# the axis that they propose, over the standard deviation of each tilt from it, or zero.
+# HINT is the prior's centre for its relative weight, usually 1, and for its FAN_PLUS.
+ANCHOR, HINT, N_FRAME_ROWS = range(3, 6)
+HINTED_WEIGHT, HINTED_FAN = range(2)
 
 # Rows of Workspace.signals. USED is 1 for a measurement that takes part, else 0.
 # RESIDUAL is zero where USED is; ERROR is not, so that it can score held-out samples.
@@ -58,7 +60,7 @@ class Solution(NamedTuple):
     """A mixture that is being fitted."""
 
     values: Floats  # the parameter vector
-    frames: Floats  # (kernels, 4, 3): the axis, two tangents u and v, and the anchor
+    frames: Floats  # (kernels, 5, 3): the axis, tangents u and v, anchor and hint
 
 
 class Workspace(NamedTuple):

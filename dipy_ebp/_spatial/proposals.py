@@ -13,20 +13,21 @@ from dipy_ebp._results.predict import predict_signal, residuals
 from dipy_ebp._solver import pooling
 from dipy_ebp._solver.interface import SignalModel
 from dipy_ebp._solver.odf import CONE_IN_DEVIATIONS
-from dipy_ebp._solver.refined.guided import CHANCE, N_PROPOSAL_COLUMNS, VARIANCE
+from dipy_ebp._solver.refined import guided
+from dipy_ebp._solver.refined.prior_table import MAX_FAN
 from dipy_ebp._solver.refined.solver import RefinedSolver
 from dipy_ebp._solver.simd import aligned, aligned_zeros
 from dipy_ebp._spatial.lattice import OFFSETS
 
 # A mean of neighbours is less noisy than a voxel but fits no better, since its bundles
-# curve and wobble. So its variance is taken to be twice that of its noise, and its fans
-# are let be wider.
-_POOLED_MISFIT = np.sqrt(2)
-_POOLED_FANNING = 1.3
-_TYPICAL_COUNT = 10  # of the neighbours that carry the weight
+# curve and wobble. So its sigma is taken to be more than that of its noise, and its
+# fans are let be wider, by these factors.
+_POOLED_MISFIT = 1.3
+_POOLED_FANNING = 1.4
+_TYPICAL_COUNT = 8  # of the neighbours that carry the weight
 
 # The chance that a voxel which is like its neighbours holds one of their fascicles.
-_SHOWN, _DOUBTFUL = 0.98, 0.4
+_SHOWN, _DOUBTFUL = 0.98, 0.3
 _DOUBTFUL_CONE = 30.0
 
 
@@ -127,14 +128,22 @@ class Proposer:
 def _listed(fits: Tables) -> Floats:
     """Return the fascicles of the pooled fits as proposals, a doubtful one last."""
     everywhere, counts = np.ones(len(fits), dtype=bool), fits.counts("fascicles")
-    rows = np.zeros((len(fits), MAX_FASCICLES, N_PROPOSAL_COLUMNS))
-    rows[..., :3] = fits.padded("fascicles", "dirs", everywhere, MAX_FASCICLES)
-    rows[..., CHANCE] = _SHOWN * (np.arange(MAX_FASCICLES) < counts[:, None])
-    cones = fits.padded("fascicles", "cone_angles", everywhere, MAX_FASCICLES)
+
+    def column(name: str) -> Floats:
+        return fits.padded("fascicles", name, everywhere, MAX_FASCICLES)
+
+    rows = np.zeros((len(fits), MAX_FASCICLES, guided.N_PROPOSAL_COLUMNS))
+    dirs, cones, spreads = column("dirs"), column("cone_angles"), column("spreads")
+    rows[..., guided.WEIGHT] = column("fractions")
+    rows[..., guided.CHANCE] = _SHOWN * (rows[..., guided.WEIGHT] > 0)
+    rows[..., guided.FAN] = np.minimum((spreads[..., 0] - spreads[..., 1]) / 2, MAX_FAN)
+    rows[..., guided.FAN_AXIS : guided.FAN_AXIS + 3] = column("fan_dirs")
 
     voxels = np.flatnonzero(fits.voxels["doubtful_weight"])
-    rows[voxels, counts[voxels], :3] = fits.voxels["doubtful_dir"][voxels]
-    rows[voxels, counts[voxels], CHANCE] = _DOUBTFUL
-    cones[voxels, counts[voxels]] = _DOUBTFUL_CONE
-    rows[..., VARIANCE] = (np.radians(cones) / CONE_IN_DEVIATIONS) ** 2
+    last = voxels, counts[voxels]
+    dirs[last], cones[last] = fits.voxels["doubtful_dir"][voxels], _DOUBTFUL_CONE
+    rows[(*last, guided.CHANCE)] = _DOUBTFUL
+    rows[(*last, guided.WEIGHT)] = fits.voxels["doubtful_weight"][voxels] / _DOUBTFUL
+    rows[..., guided.AXIS : guided.AXIS + 3] = dirs
+    rows[..., guided.VARIANCE] = (np.radians(cones) / CONE_IN_DEVIATIONS) ** 2
     return rows

@@ -18,9 +18,26 @@ from dipy_ebp._solver.refined.search import Search, cheapest
 from dipy_ebp._solver.refined.setup import Setup
 from dipy_ebp._solver.refined.weights import refit_weights
 
-# Columns of a proposal, after its axis: the variance of each tilt from that axis, and
-# the chance that the voxel holds it. An unused proposal has no chance.
-VARIANCE, CHANCE, N_PROPOSAL_COLUMNS = range(3, 6)
+# Columns of a proposal. AXIS and FAN_AXIS take three each. VARIANCE is that of each
+# tilt from the axis, and CHANCE that the voxel holds it, which is zero if it is unused.
+AXIS, FAN_AXIS = 0, 3
+VARIANCE, CHANCE, WEIGHT, FAN, N_PROPOSAL_COLUMNS = range(6, 11)
+
+
+@compiled
+def _adopt(setup: Setup, proposal: Floats, mixture: Solution, k: int) -> None:
+    """Make a proposal kernel `k` of a mixture, with its fan along the tangent u."""
+    append_kernel(setup, mixture, k, proposal)
+    frame, fan_axis = mixture.frames[k], proposal[FAN_AXIS:]
+    mixture.values[first_parameter(k) + at.FAN_PLUS] = proposal[FAN]
+    frame[at.HINT, at.HINTED_FAN] = proposal[FAN]
+    frame[at.HINT, at.HINTED_WEIGHT] = proposal[WEIGHT]
+    for d in range(3):
+        frame[at.ANCHOR, d] = proposal[d] / math.sqrt(proposal[VARIANCE])
+        if proposal[FAN]:
+            e, f = (d + 1) % 3, (d + 2) % 3
+            frame[1, d] = fan_axis[d]
+            frame[2, d] = proposal[e] * fan_axis[f] - proposal[f] * fan_axis[e]
 
 
 @compiled
@@ -49,10 +66,7 @@ def follow(
     start(setup, work, search)
     candidate, count = work.candidate, 0
     while count < min(len(proposals), setup.max_kernels) and proposals[count, CHANCE]:
-        append_kernel(setup, candidate, count, proposals[count])
-        for d in range(3):
-            anchor = proposals[count, d] / math.sqrt(proposals[count, VARIANCE])
-            candidate.frames[count, at.ANCHOR, d] = anchor
+        _adopt(setup, proposals[count], candidate, count)
         count += 1
 
     while True:

@@ -32,6 +32,7 @@ def append_kernel(setup: Setup, mixture: Solution, count: int, axis: Floats) -> 
     set_axis(mixture.frames, count, axis[0], axis[1], axis[2])
     for d in range(3):
         mixture.frames[count, at.ANCHOR, d] = 0.0
+        mixture.frames[count, at.HINT, d] = 1.0 if d == at.HINTED_WEIGHT else 0.0
 
 
 @compiled

@@ -11,8 +11,8 @@ from dipy_ebp._solver.layout import Solution
 # Each parameter's prior is a Student's t, so that unusual tissue can overrule it.
 TAIL_DOF = 16.0
 
-# A symmetric Dirichlet prior on the kernels' weights. It steadies narrow crossings,
-# where a change of weight can stand in for a change of direction.
+# A Dirichlet prior on the kernels' weights, even unless neighbours say otherwise. It
+# steadies narrow crossings, where a change of weight can stand in for one of direction.
 BALANCE = 4.0
 
 # Where there are fascicles, they tend to fill the voxel: the prior density of their
@@ -40,15 +40,33 @@ def anchor_precision(frames: Floats, k: int) -> float:
 
 
 @compiled
+def _centre(prior: Floats, frames: Floats, p: int) -> float:
+    if p >= at.N_SHARED and (p - at.N_SHARED) % at.PER_KERNEL == at.FAN_PLUS:
+        return frames[(p - at.N_SHARED) // at.PER_KERNEL, at.HINT, at.HINTED_FAN]
+    return prior[at.MEAN, p]
+
+
+@compiled
+def _expected(frames: Floats, count: int, k: int) -> float:
+    """Return the weight that the prior expects of a kernel, over the mean weight."""
+    total = 0.0
+    for j in range(count):
+        total += frames[j, at.HINT, at.HINTED_WEIGHT]
+    return count * frames[k, at.HINT, at.HINTED_WEIGHT] / total
+
+
+@compiled
 def prior_cost(prior: Floats, mixture: Solution, count: int) -> float:
     """Return the cost of straying from typical tissue; zero at the prior's centre."""
     (values, frames), surprise, pull = mixture, 1.0, 0.0
     for p in range(first_parameter(count)):
-        offset = values[p] - prior[at.MEAN, p]
+        offset = values[p] - _centre(prior, frames, p)
         surprise *= 1.0 + offset * offset * prior[at.PRECISION, p] * (1.0 / TAIL_DOF)
     evenness, weight = 1.0, total_weight(values, count)
     for k in range(count):
-        evenness *= count * values[first_parameter(k)] / weight
+        expected = _expected(frames, count, k)
+        ratio = count * values[first_parameter(k)] / weight
+        evenness *= ratio if expected == 1.0 else (ratio / expected) ** expected
         pull += anchor_precision(frames, k) - _along_anchor(frames, k, 0) ** 2
     return TAIL_DOF * math.log(surprise) - 2.0 * BALANCE * math.log(evenness) + pull
 
@@ -60,7 +78,10 @@ def add_prior(
     """Add the prior's curvature and slope, times `variance`, to normal equations."""
     (values, frames), size = mixture, first_parameter(count)
     for p in range(size):
-        offset, precision = values[p] - prior[at.MEAN, p], prior[at.PRECISION, p]
+        offset, precision = (
+            values[p] - _centre(prior, frames, p),
+            prior[at.PRECISION, p],
+        )
         softening = 1.0 + offset * offset * precision * (1.0 / TAIL_DOF)
         stiffness = variance * precision / softening
         normal[p, p] += stiffness
@@ -75,11 +96,12 @@ def add_prior(
             )
             normal[size, q] += variance * towards
             normal[q, q] += variance * anchor_precision(frames, j)
-        normal[size, p] += strength * (1.0 / values[p] - count / weight)
-        normal[p, p] += strength / (values[p] * values[p])
+        own = _expected(frames, count, j) / values[p]
+        normal[size, p] += strength * (own - count / weight)
+        normal[p, p] += strength * own / values[p]
         for k in range(j, count):
             q = first_parameter(k)
-            coupling = count / weight - 1.0 / values[p] - 1.0 / values[q]
+            coupling = count / weight - own - _expected(frames, count, k) / values[q]
             normal[p, q] += strength * coupling / weight
 
 

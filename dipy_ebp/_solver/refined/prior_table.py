@@ -8,7 +8,7 @@ from dipy_ebp._core.prior import MAX_SPREAD, Prior
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.refined.prior import BALANCE
 
-_MAX_FAN = 0.15  # like MAX_SPREAD, it keeps a kernel's axis its main direction
+MAX_FAN = 0.15  # like MAX_SPREAD, it keeps a kernel's axis its main direction
 _MAX_SIGMA_DOF = 100.0
 _EACH_FURTHER = 0.1  # the odds of one more fascicle, beyond three
 
@@ -69,7 +69,7 @@ def prior_table(prior: Prior, max_kernels: int) -> Floats:
         (*excess, 0.2 * excess[0], 3.5),
         (*np.divide(prior.radial_diffusivity, unit), 0, 3),
         (np.sin(spread), spread_width, 0, MAX_SPREAD),
-        *2 * [(0, np.radians(prior.fanning), -_MAX_FAN, _MAX_FAN)],
+        *2 * [(0, np.radians(prior.fanning), -MAX_FAN, MAX_FAN)],
         *2 * [(0, inf, -1, 1)],
     ]
     table = np.array(shared + max_kernels * kernel, dtype=float).T.copy()

@@ -13,6 +13,7 @@ from dipy_ebp._solver.interface import Path, SignalModel
 from dipy_ebp._solver.layout import Workspace
 from dipy_ebp._solver.output import as_tables, new_output
 from dipy_ebp._solver.refined.batch import USUAL_SIGMA, Batch, fit_batch
+from dipy_ebp._solver.refined.guided import AXIS, FAN_AXIS
 from dipy_ebp._solver.refined.prior_table import diffusivity_unit
 from dipy_ebp._solver.refined.search import Search, new_search
 from dipy_ebp._solver.refined.setup import Setup, make_setup
@@ -91,7 +92,9 @@ class RefinedSolver:
         """Fit a batch. Its proposals are in the frame of the b-vectors."""
         if len(batch.proposals):
             proposals = batch.proposals.copy()
-            proposals[..., :3] = _turned(proposals[..., :3], self.axes.T)
+            for first in AXIS, FAN_AXIS:
+                vectors = proposals[..., first : first + 3]
+                vectors[...] = _turned(vectors, self.axes.T)
             batch = batch._replace(proposals=proposals)
         scratch = _thread_scratch(batch.data.shape[1], self.setup.max_kernels)
         output = new_output(len(batch.data), self.setup.max_kernels)
