@@ -7,6 +7,7 @@ import numpy as np
 from dipy_ebp._core.acquisition import Acquisition
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.prior import Prior
+from dipy_ebp._core.tables import Columns
 from dipy_ebp._solver.refined.prior_table import diffusivity_unit
 from dipy_ebp._solver.refined.solver import RefinedSolver
 
@@ -44,6 +45,21 @@ def _scaled(scale: float, excess: float, radial: float) -> Prior:
     )
 
 
+def _purest(kernels: Columns) -> tuple[float, float]:
+    """Return the excess and radial diffusivity of the most anisotropic kernels.
+
+    Ranked by their excess, those mixed with CSF can come first. Ranked by their excess
+    over their axial diffusivity, slow grey matter can. The sharper result is kept.
+    """
+    radials, excesses = kernels["rd"], kernels["ad"] - kernels["rd"]
+    strength, candidates = kernels["fractions"] * excesses, []
+    for ranking in strength, strength / kernels["ad"]:
+        purest = np.argsort(ranking)[-max(int(_PUREST * len(ranking)), LEAST_SAMPLE) :]
+        candidates.append([float(np.median(d[purest])) for d in (excesses, radials)])
+    excess, radial = min(candidates, key=lambda pair: pair[1] / pair[0])
+    return excess, radial
+
+
 def first_guess(acquisition: Acquisition, sample: Floats, rician: bool) -> Prior:
     """Return the default prior, scaled or moved for tissue unlike a living adult's."""
     if not acquisition.shows_decay:
@@ -60,14 +76,7 @@ def first_guess(acquisition: Acquisition, sample: Floats, rician: bool) -> Prior
     )
     kernels = RefinedSolver(acquisition, vague, rician, 1).fit(sample, None).kernels
     if len(kernels["rd"]) >= LEAST_SAMPLE:
-        radials = kernels["rd"]
-        excesses = kernels["ad"] - radials
-        # Over the axial diffusivity, which CSF in the voxel raises.
-        strength = kernels["fractions"] * excesses / kernels["ad"]
-        purest = np.argsort(strength)[
-            -max(int(_PUREST * len(strength)), LEAST_SAMPLE) :
-        ]
-        excess, radial = (float(np.median(d[purest])) for d in (excesses, radials))
+        excess, radial = _purest(kernels)
         if excess < _LEAST_LIVING_EXCESS * radial:
             return replace(_scaled(scale, excess, radial), fascicle_counts=_WEAK_COUNTS)
     excess, radial = _DEFAULT.excess_diffusivity[0], _DEFAULT.radial_diffusivity[0]
