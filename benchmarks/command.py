@@ -110,6 +110,7 @@ def main() -> None:
     parser.add_argument("--scale", type=float, default=1, help="of each axis")
     parser.add_argument("--num_threads", default="2")
     parser.add_argument("--all_outputs", action="store_true")
+    parser.add_argument("--voxelwise", action="store_true")
     args = parser.parse_args()
 
     if args.scan:
@@ -118,12 +119,14 @@ def main() -> None:
     else:
         voxels, gtab = bundled_voxels()
     # Compile the solver now, so that the timed run finds it cached.
-    EBPModel.from_data(gtab, voxels).fit(voxels[:10]).to_pam()
+    model = EBPModel.from_data(gtab, voxels)
+    model.fit(voxels[:10, None, None], spatial=True).to_pam()
 
     grid = tuple(round(n * args.scale) for n in HCP_GRID)
     mask = ellipsoid(grid, round(HCP_VOXELS * args.scale**3))
     options = ["--num_threads", args.num_threads]
     options += ["--mrtrix", "--off_grid"] if args.all_outputs else []
+    options += ["--voxelwise"] if args.voxelwise else []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         inputs = write_scan(folder, voxels, gtab, mask)

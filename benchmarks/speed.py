@@ -11,8 +11,10 @@ import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
+from bundles import LAYOUTS, make_phantom
 from peers import HAS_MRTRIX, csd_model, model_peaks, mrtrix
 from simulation import Scene, coherent, make_gtab, make_scene
 
@@ -84,6 +86,15 @@ def scaling(scene: Scene) -> None:
     print(f"from_data on a million voxels: {taken:.1f} s")
 
 
+def with_neighbours() -> None:
+    gtab = make_gtab({0: 2, 1000: 30})
+    phantom = make_phantom(gtab, LAYOUTS["60° crossing"], snr=20)
+    data, mask = np.tile(phantom.data, (1, 1, 8, 1)), np.tile(phantom.mask, (1, 1, 8))
+    fit = partial(EBPModel.from_data(gtab, data).fit, data, mask=mask, n_jobs=1)
+    times = seconds({"alone": fit, "spatial": partial(fit, spatial=True)})
+    print(f"With neighbours: {times['spatial'] / times['alone']:.1f} times as long")
+
+
 def start_up() -> None:
     with tempfile.TemporaryDirectory() as cache:
         for name in "The first fit ever", "The first fit of a later process":
@@ -101,6 +112,7 @@ def main() -> None:
     against_peers(hardi, multi_shell=False)
     against_peers(shells, multi_shell=True)
     scaling(hardi)
+    with_neighbours()
     start_up()
 
 
