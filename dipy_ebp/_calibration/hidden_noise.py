@@ -19,8 +19,9 @@ _PLAINEST = 0.1  # the share of the sample whose anatomy changes least
 
 # Noise in 1/k of the patterns is at least sqrt(k) times as strong there as on average,
 # and up to k times if the fit absorbs most of it. After MP-PCA, the level that keeps
-# probabilities true in simulation is k to about this power.
-_RANK_EXPONENT = 0.85
+# probabilities true in simulation is k to about this power, up to a limit: where the
+# residual is smaller still, the finer patterns that decide a crossing are denoised too.
+_RANK_EXPONENT, _MOST_INFLATION = 0.85, 3.0
 _NO_INFLATION = 1.25  # raw scans reach this by misfit alone
 
 
@@ -65,7 +66,7 @@ def noise_inflation(
     rough = np.median(rough_power) / spare
     # Even in the plainest tissue, half of a difference is taken to be anatomy.
     inflation = min(by_rank, np.sqrt(0.5 * plain / rough)) if rough else 1.0
-    return float(inflation) if inflation > _NO_INFLATION else 1.0
+    return float(min(inflation, _MOST_INFLATION)) if inflation > _NO_INFLATION else 1.0
 
 
 def _triples(mask: np.ndarray, centres: Integers) -> tuple[Integers, Integers]:
