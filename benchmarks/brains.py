@@ -25,10 +25,23 @@ STOP_FA, STOP_EBP = 0.15, 0.25
 COLUMNS = "callosum: one", "white: none", "white: crossing", "ventricles: any"
 
 
+def csd_order(brain: Brain) -> int:
+    """Return the SH order that splits less of the callosum; 8 fails on some tables."""
+
+    def clean(order: int) -> float:
+        region = brain.callosum
+        pam = csd_pam(brain.gtab, brain.data, region, region, order=order)
+        return np.mean(pam.peak_values[region, 1] == 0)
+
+    return max((8, 6), key=clean)
+
+
 def csd_peaks(brain: Brain) -> tuple[PeaksAndMetrics, np.ndarray]:
     """Return CSD's result with the callosum's response, and its peaks as vectors."""
     mask = (brain.fa > STOP_FA) | brain.ventricles
-    pam = csd_pam(brain.gtab, brain.data, mask, brain.callosum)
+    order = csd_order(brain)
+    print(f"CSD has SH order {order}")
+    pam = csd_pam(brain.gtab, brain.data, mask, brain.callosum, order=order)
     least = LEAST_PEAK * np.median(pam.peak_values[brain.callosum, 0])
     sizes = pam.peak_values * (pam.peak_values > least)
     return pam, pam.peak_dirs * sizes[..., None]
