@@ -26,14 +26,14 @@ COLUMNS = "callosum: one", "white: none", "white: crossing", "ventricles: any"
 
 
 def csd_order(brain: Brain) -> int:
-    """Return the SH order that splits less of the callosum; 8 fails on some tables."""
+    """Return the SH order that splits least of the callosum. High ones can fail."""
 
     def clean(order: int) -> float:
         region = brain.callosum
         pam = csd_pam(brain.gtab, brain.data, region, region, order=order)
         return np.mean(pam.peak_values[region, 1] == 0)
 
-    return max((8, 6), key=clean)
+    return max((8, 6, 4), key=clean)
 
 
 def csd_peaks(brain: Brain) -> tuple[PeaksAndMetrics, np.ndarray]:
