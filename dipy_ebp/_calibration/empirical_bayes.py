@@ -16,7 +16,7 @@ from dipy_ebp._solver.refined.batch import Batch
 from dipy_ebp._solver.refined.prior import TAIL_DOF
 from dipy_ebp._solver.refined.prior_table import diffusivity_unit, prior_table
 
-_CENTRE_PULL, _WIDTH_PULL, _COUNT_PULL = 0.08, 0.01, 1.0  # shares of the sample
+_CENTRE_PULL, _WIDTH_PULL, _COUNT_PULL = 0.1, 0.01, 1.0  # shares of the sample
 
 # A bundle that is wider than this, in degrees, has the signal of a crossing. Left free,
 # the prior would widen to take crossings in, and then take more of them in.
