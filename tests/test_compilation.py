@@ -8,10 +8,11 @@ import sys
 from pathlib import Path
 
 import numba
+import numpy as np
 import pytest
 
 import dipy_ebp
-from dipy_ebp._solver import kernel, layout, linalg
+from dipy_ebp._solver import kernel, layout
 from dipy_ebp._solver.jit import EntryPoint
 
 SCRIPT = """
@@ -111,14 +112,24 @@ def test_a_damaged_cache_file_is_compiled_again(tmp_path, monkeypatch, damage):
     assert [is_cached(), is_cached()] == [False, True]
 
 
+def last_of_row(table, row):
+    return table[row, -1] + table[-1][row]
+
+
+def test_a_constant_index_may_be_negative():
+    assert EntryPoint(last_of_row)(np.arange(6).reshape(2, 3), 0) == 2 + 3
+
+
 def test_the_hot_loops_are_vectorised():
     @numba.njit
     def hot_loops(work):
-        kernel.add_kernel(work.signals, work.best, 0, work.signals, work.jacobian)
-        linalg.gram(work.jacobian, 12, work.normal)
+        kernel.evaluate(work.signals, work.best, 1, work.signals, work.jacobian)
+        values = work.best.values
+        kernel.differentiate(work.signals, values, 1, work.signals, work.jacobian)
 
-    hot_loops(layout.new_workspace(8, 1))
+    hot_loops(layout.new_workspace(8, 1, np.float32))
     (code,) = hot_loops.inspect_llvm().values()
-    assert len(re.findall(r"fmul contract <8 x double>", code)) > 80
-    assert "llvm.sqrt.v8f64" in code
+    assert len(re.findall(r"fmul contract <8 x float>", code)) > 80
+    assert "llvm.sqrt.v8f32" in code
+    assert "<8 x double>" not in code
     assert not re.search(r"call .*@(llvm\.)?exp", code)

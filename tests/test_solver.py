@@ -7,11 +7,19 @@ from scipy import optimize, stats
 from simulation import make_gtab, tensors
 
 from dipy_ebp._core.acquisition import read_table
-from dipy_ebp._solver import geometry, kernel, linalg, nnls, noise, simd
+from dipy_ebp._solver import (
+    exponential,
+    geometry,
+    kernel,
+    linalg,
+    nnls,
+    noise,
+    products,
+    simd,
+)
 from dipy_ebp._solver import layout as at
 
 GTAB = make_gtab({0: 2, 1000: 15, 3000: 22})
-SCHEME = at.make_scheme(read_table(GTAB), 1e-3)
 N = len(GTAB.bvals)
 
 
@@ -20,7 +28,9 @@ def _elementwise(x, sigma, out):
     for i in range(0, x.shape[1], simd.WIDTH):
         value = simd.load(x, 0, i)
         mean, slope, share = noise.rician_mean(value, sigma)
-        for row, result in enumerate((simd.exp_negative(value), mean, slope, share)):
+        for row, result in enumerate(
+            (exponential.exp_negative(value), mean, slope, share)
+        ):
             simd.store(out, row, i, result)
 
 
@@ -29,28 +39,35 @@ def _evaluate(scheme, mixture, axis, tilt, signals, jacobian):
     geometry.set_axis(mixture.frames, 0, axis[0], axis[1], axis[2])
     geometry.tilt(mixture.frames, 0, tilt[0], tilt[1])
     kernel.evaluate(scheme, mixture, 1, signals, jacobian)
+    kernel.differentiate(scheme, mixture.values, 1, signals, jacobian)
 
 
 @numba.njit
-def _gram(rows, size, out):
-    linalg.gram(rows, size, out)
+def _gram(rows, size, like, out):
+    products.gram(rows, size, simd.splat(1.0, like), out)
+
+
+@numba.njit
+def _screen(atoms, signals):
+    return products.screen(atoms, signals, 0)
 
 
 @numba.njit
 def _solve(work, size, non_negative):
     if non_negative:
-        nnls.nnls(work, size)
+        nnls.nnls(work.system, size, work.weights)
         return True
-    return linalg.solve(work, size)
+    return linalg.solve(work.system, size)
 
 
 AXIS = np.array([2.0, -1.0, -2.0]) / 3
 
 
-def evaluate(values):
-    work = at.new_workspace(N, 1)
-    work.best.values[:] = values
-    _evaluate(SCHEME, work.best, AXIS, values[-2:], work.signals, work.jacobian)
+def evaluate(values, dtype=float):
+    work = at.new_workspace(N, 1, dtype)
+    work.best.values[:], work.signals[at.SLOPE] = values, 1
+    scheme = at.make_scheme(read_table(GTAB), 1e-3, dtype=dtype)
+    _evaluate(scheme, work.best, AXIS, values[-2:], work.signals, work.jacobian)
     return work.signals[at.CLEAN, :N], work.jacobian[:, :N], work.best.frames[0, :3]
 
 
@@ -63,6 +80,11 @@ def elementwise(x, sigma=1.0):
 def test_exponential():
     x = np.linspace(0, 99, 8000)
     np.testing.assert_allclose(elementwise(x)[0], np.exp(-x), rtol=1e-12)
+
+
+def test_exponential_in_single_precision():
+    x = np.linspace(0, 25, 8000, dtype=np.float32)
+    np.testing.assert_allclose(elementwise(x)[0], np.exp(-x.astype(float)), rtol=3e-7)
 
 
 def test_rician_moments():
@@ -101,6 +123,14 @@ def test_jacobian_matches_differences():
     np.testing.assert_allclose(evaluate(values)[1], differences, atol=1e-6)
 
 
+def test_single_precision_is_only_rounding():
+    values = np.array([0.1, 0.2, 0.1, 0.7, 0.6, 1.4, 0.3, 0.2, 0.06, -0.04, 0, 0])
+    for single, double in zip(
+        evaluate(values, np.float32), evaluate(values), strict=True
+    ):
+        np.testing.assert_allclose(single, double, atol=5e-7)
+
+
 def test_tilt_keeps_the_frame_orthonormal():
     frame = evaluate(np.r_[np.full(10, 0.1), 0.7, -0.4])[2]
     np.testing.assert_allclose(frame @ frame.T, np.eye(3), atol=1e-14)
@@ -108,42 +138,52 @@ def test_tilt_keeps_the_frame_orthonormal():
 
 
 @pytest.mark.parametrize("size", [4, 12, 28])
-def test_gram(size):
-    rows, out = (
-        simd.aligned(np.random.default_rng(0).normal(size=(size, 37))),
-        np.zeros((32, 32)),
-    )
-    _gram(rows, size, out)
-    np.testing.assert_allclose(
-        np.triu(out[:size, :size]), np.triu(rows @ rows.T), atol=1e-12
-    )
+@pytest.mark.parametrize(("dtype", "error"), [(np.float32, 1e-5), (float, 1e-12)])
+def test_gram(size, dtype, error):
+    rows = simd.aligned(np.random.default_rng(0).normal(size=(size, 37)), np.float32)
+    out, exact = np.zeros((32, 32)), rows.astype(float) @ rows.T
+    _gram(rows, size, np.zeros(1, dtype), out)
+    np.testing.assert_allclose(np.triu(out[:size, :size]), np.triu(exact), atol=error)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_screen(seed):
+    rows = simd.aligned(np.random.default_rng(seed).normal(size=(21, 37)), np.float32)
+    correlations = rows[1:] @ rows[0]
+    best, highest = _screen(rows[1:], rows[:1])
+    assert best == correlations.argmax()
+    assert highest == pytest.approx(correlations.max(), rel=1e-5)
 
 
 def least_squares(size, seed):
     rng, work = np.random.default_rng(seed), at.new_workspace(8, 30)
     design, target = rng.normal(size=(40, size)) + 1, rng.normal(size=40) + 1
     # Nothing but the upper triangle and the right-hand side may be read.
-    work.normal[:], work.factor[:] = np.nan, np.nan
-    work.normal[np.triu_indices(size)] = (design.T @ design)[np.triu_indices(size)]
-    work.normal[size, :size] = design.T @ target
+    work.system.normal[:], work.system.factor[:] = np.nan, np.nan
+    work.system.normal[np.triu_indices(size)] = (design.T @ design)[
+        np.triu_indices(size)
+    ]
+    work.system.normal[size, :size] = design.T @ target
     return work, design, target
 
 
 @pytest.mark.parametrize("size", [3, 4, 7, 8, 13, 28])
 def test_solve_with_a_pinned_unknown(size):
     work, design, target = least_squares(size, size)
-    work.pinned[:] = np.nan
-    work.pinned[1] = 0.5
+    work.system.vectors[linalg.PINNED] = np.nan
+    work.system.vectors[linalg.PINNED, 1] = 0.5
     assert _solve(work, size, False)
     free = np.linalg.lstsq(
         np.delete(design, 1, 1), target - 0.5 * design[:, 1], rcond=None
     )[0]
-    np.testing.assert_allclose(work.step[:size], np.insert(free, 1, 0.5), atol=1e-10)
+    np.testing.assert_allclose(
+        work.system.vectors[linalg.STEP, :size], np.insert(free, 1, 0.5), atol=1e-10
+    )
 
 
 def test_solve_refuses_an_indefinite_matrix():
     work = least_squares(5, 0)[0]
-    work.pinned[:], work.normal[4, 4] = np.nan, -1
+    work.system.vectors[linalg.PINNED], work.system.normal[4, 4] = np.nan, -1
     assert not _solve(work, 5, False)
 
 

@@ -4,4 +4,5 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+Table = NDArray[np.floating]  # padded rows, in single or double precision
 Integers = NDArray[np.int64]

@@ -59,5 +59,12 @@ def fan(values: Floats, k: int) -> tuple[float, float, float]:
     """Return the size of a kernel's fan, and its wide axis in the tangents u and v."""
     plus = values[first_parameter(k) + at.FAN_PLUS]
     cross = values[first_parameter(k) + at.FAN_CROSS]
-    angle = 0.5 * math.atan2(cross, plus)
-    return math.sqrt(plus * plus + cross * cross), math.cos(angle), math.sin(angle)
+    size = math.sqrt(plus * plus + cross * cross)
+    # Each of these is along the bisector of u and (plus, cross), and not too short.
+    u, v = (
+        (size + plus, cross)
+        if plus >= 0.0
+        else (abs(cross), math.copysign(size - plus, cross))
+    )
+    length = math.sqrt(u * u + v * v)
+    return (size, u / length, v / length) if length > 0.0 else (size, 1.0, 0.0)

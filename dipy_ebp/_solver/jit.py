@@ -15,6 +15,7 @@ from numba.core import caching, event, serialize
 from numba.core.compiler_lock import global_compiler_lock
 
 from dipy_ebp._core.atomic import replacing, try_writing
+from dipy_ebp._solver.pipeline import Pipeline
 
 logger = logging.getLogger("dipy_ebp")
 
@@ -35,14 +36,15 @@ def _jit_enabled() -> Iterator[None]:
 
 def _jit(function: Callable[..., Any], **options: Any) -> Any:
     # Callers own every array, so reference counting (_nrt) would be pure overhead.
-    options.update(nogil=True, error_model="numpy", _nrt=False)
+    options.update(nogil=True, error_model="numpy", _nrt=False, fastmath={"contract"})
+    options.update(no_cfunc_wrapper=True, pipeline_class=Pipeline)
     with _jit_enabled():
         return numba.njit(**options)(function)
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a function that only other compiled functions call."""
-    dispatcher = _jit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    dispatcher = _jit(function, no_cpython_wrapper=True)
     # Left alone, Numba compiles a function again for each constant that it is passed.
     find_template = dispatcher.get_call_template
     dispatcher.get_call_template = lambda args, kws: find_template(

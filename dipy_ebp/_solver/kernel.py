@@ -11,12 +11,14 @@ That mean has a closed form. Restriction replaces the radial exponent ``y`` by
 With no spread, fan or restriction, the kernel is the paper's tensor.
 """
 
-from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.arrays import Floats, Table
 from dipy_ebp._solver import layout as at
+from dipy_ebp._solver.exponential import exp_negative
 from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.layout import Solution
-from dipy_ebp._solver.simd import WIDTH, Lanes, exp_negative, load, splat, sqrt, store
+from dipy_ebp._solver.simd import WIDTH, Lanes, load, sqrt, store
 
+# Between `add_kernel` and `differentiate_kernel`, these rows of a kernel are scratch.
 _COSINE, _U, _V, _DAMPING, _LEVELLING = range(at.WEIGHT + 1, at.WEIGHT + 6)
 
 
@@ -36,7 +38,7 @@ def total_weight(values: Floats, count: int) -> float:
 
 
 @compiled
-def project(vectors: Floats, i: int, axis: tuple[float, float, float]) -> Lanes:
+def project(vectors: Table, i: int, axis: tuple[float, float, float]) -> Lanes:
     """Return the components along `axis` of the vectors in rows 0 to 2."""
     return (
         load(vectors, 0, i) * axis[0]
@@ -46,24 +48,29 @@ def project(vectors: Floats, i: int, axis: tuple[float, float, float]) -> Lanes:
 
 
 @compiled
+def _cloud(values: Floats, row: int) -> tuple[float, float, float, float]:
+    """Return the entries uu, uv and vv of A, and the squared length of the mean n."""
+    spread = values[row + at.SPREAD]
+    plus, cross = values[row + at.FAN_PLUS], values[row + at.FAN_CROSS]
+    on_axis = 1.0 - 2.0 * (spread * spread + plus * plus + cross * cross)
+    return spread + plus, cross, spread - plus, on_axis
+
+
+@compiled
 def add_kernel(
-    scheme: Floats, mixture: Solution, k: int, signals: Floats, jacobian: Floats
+    scheme: Table, mixture: Solution, k: int, signals: Table, jacobian: Table
 ) -> None:
-    """Add kernel `k` to the clean signal and fill its rows of the Jacobian."""
+    """Add kernel `k` to the clean signal, and leave its shape in its WEIGHT row."""
     values, frame, row = mixture.values, mixture.frames[k], first_parameter(k)
     axis = frame[0, 0], frame[0, 1], frame[0, 2]
     tangent_u = frame[1, 0], frame[1, 1], frame[1, 2]
     tangent_v = frame[2, 0], frame[2, 1], frame[2, 2]
     weight, restriction = values[row + at.WEIGHT], values[at.RESTRICTION]
     excess, radial = values[row + at.EXCESS], values[row + at.RADIAL]
-    spread = values[row + at.SPREAD]
-    plus, cross = values[row + at.FAN_PLUS], values[row + at.FAN_CROSS]
-    a_uu, a_vv = spread + plus, spread - plus
-    on_axis = 1.0 - 2.0 * (spread * spread + plus * plus + cross * cross)
+    a_uu, cross, a_vv, on_axis = _cloud(values, row)
 
-    # Three short loops overlap their iterations, where one long one would wait on its
-    # own chain of results. Until the last, the kernel's rows serve as scratch.
-    rows = jacobian[row:]
+    # Two short loops overlap their iterations, where one long one would wait on its
+    # own chain of results.
     for i in range(0, scheme.shape[1], WIDTH):
         b = load(scheme, at.B_VALUE, i)
         u, v = project(scheme, i, tangent_u), project(scheme, i, tangent_v)
@@ -72,25 +79,40 @@ def add_kernel(
         widening = 1.0 + 2.0 * excess * b * variance
         hindrance = 1.0 + restriction * radial * b
         inverse = 1.0 / (widening * hindrance)
-        store(rows, _COSINE, i, project(scheme, i, axis))
-        store(rows, _U, i, u)
-        store(rows, _V, i, v)
-        store(rows, _DAMPING, i, inverse * hindrance)
-        store(rows, _LEVELLING, i, inverse * widening)
+        store(jacobian, row + _COSINE, i, project(scheme, i, axis))
+        store(jacobian, row + _U, i, u)
+        store(jacobian, row + _V, i, v)
+        store(jacobian, row + _DAMPING, i, inverse * hindrance)
+        store(jacobian, row + _LEVELLING, i, inverse * widening)
 
     for i in range(0, scheme.shape[1], WIDTH):
-        c, damping = load(rows, _COSINE, i), load(rows, _DAMPING, i)
-        rate = excess * on_axis * damping * (c * c) + radial * load(rows, _LEVELLING, i)
+        c, damping = load(jacobian, row + _COSINE, i), load(jacobian, row + _DAMPING, i)
+        rate = excess * on_axis * damping * (c * c)
+        rate += radial * load(jacobian, row + _LEVELLING, i)
         shape = sqrt(damping) * exp_negative(load(scheme, at.B_VALUE, i) * rate)
-        store(rows, at.WEIGHT, i, shape)
+        store(jacobian, row + at.WEIGHT, i, shape)
+        store(signals, at.CLEAN, i, load(signals, at.CLEAN, i) + weight * shape)
 
+
+@compiled
+def differentiate_kernel(
+    scheme: Table, values: Floats, k: int, signals: Table, by: int, jacobian: Table
+) -> None:
+    """After `add_kernel`, fill its rows of the Jacobian, times ``signals[by]``."""
+    row = first_parameter(k)
+    weight, excess = values[row + at.WEIGHT], values[row + at.EXCESS]
+    radial = values[row + at.RADIAL]
+    spread, plus = values[row + at.SPREAD], values[row + at.FAN_PLUS]
+    a_uu, cross, a_vv, on_axis = _cloud(values, row)
+    rows = jacobian[row:]
     for i in range(0, scheme.shape[1], WIDTH):
         c, u, v = load(rows, _COSINE, i), load(rows, _U, i), load(rows, _V, i)
         damping, levelling = load(rows, _DAMPING, i), load(rows, _LEVELLING, i)
-        b, signal = load(scheme, at.B_VALUE, i), weight * load(rows, at.WEIGHT, i)
-        store(signals, at.CLEAN, i, load(signals, at.CLEAN, i) + signal)
+        b = load(scheme, at.B_VALUE, i)
+        by_weight = load(rows, at.WEIGHT, i) * load(signals, by, i)
+        store(rows, at.WEIGHT, i, by_weight)
 
-        loss = 0.0 - signal * b
+        loss = -weight * b * by_weight
         by_radial = loss * levelling * levelling
         store(rows, at.RADIAL, i, by_radial)
         by_restriction = load(jacobian, at.RESTRICTION, i)
@@ -115,16 +137,26 @@ def add_kernel(
 
 @compiled
 def evaluate(
-    scheme: Floats, mixture: Solution, count: int, signals: Floats, jacobian: Floats
+    scheme: Table, mixture: Solution, count: int, signals: Table, jacobian: Table
 ) -> None:
-    """Compute the clean signal of a mixture of `count` kernels, and its Jacobian."""
+    """Compute the clean signal of a mixture of `count` kernels."""
+    weights = mixture.values[0], mixture.values[1], mixture.values[2]
+    isotropic = scheme[at.FIRST_ISOTROPIC :]
     for i in range(0, scheme.shape[1], WIDTH):
-        clean = splat(0.0)
-        for j in range(at.N_ISOTROPIC):
-            shape = load(scheme, at.FIRST_ISOTROPIC + j, i)
-            store(jacobian, j, i, shape)
-            clean += mixture.values[j] * shape
-        store(signals, at.CLEAN, i, clean)
-        store(jacobian, at.RESTRICTION, i, splat(0.0))
+        store(signals, at.CLEAN, i, project(isotropic, i, weights))
     for k in range(count):
         add_kernel(scheme, mixture, k, signals, jacobian)
+
+
+@compiled
+def differentiate(
+    scheme: Table, values: Floats, count: int, signals: Table, jacobian: Table
+) -> None:
+    """After `evaluate`, compute the Jacobian of the clean signal, times the SLOPE."""
+    for i in range(0, scheme.shape[1], WIDTH):
+        slope = load(signals, at.SLOPE, i)
+        for j in range(at.N_ISOTROPIC):
+            store(jacobian, j, i, slope * load(scheme, at.FIRST_ISOTROPIC + j, i))
+        store(jacobian, at.RESTRICTION, i, 0.0)
+    for k in range(count):
+        differentiate_kernel(scheme, values, k, signals, at.SLOPE, jacobian)

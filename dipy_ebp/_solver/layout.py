@@ -7,9 +7,12 @@ has a diffusivity of 3.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dipy_ebp._core.acquisition import Acquisition
-from dipy_ebp._core.arrays import Floats, Integers
+from dipy_ebp._core.arrays import Floats, Integers, Table
+from dipy_ebp._solver.exponential import DOUBLE_CUTOFF, SINGLE_CUTOFF
+from dipy_ebp._solver.linalg import System, new_system
 from dipy_ebp._solver.simd import aligned, aligned_zeros
 
 ISOTROPIC_DIFFUSIVITIES = (0.0, 0.8, 3.0)
@@ -21,8 +24,9 @@ N_SHARED = 4
 WEIGHT, EXCESS, RADIAL, SPREAD, FAN_PLUS, FAN_CROSS, TILT_U, TILT_V = range(8)
 PER_KERNEL = 8
 
-# Rows of Measurements.scheme. The isotropic kernels follow the b-value.
-G_X, G_Y, G_Z, B_VALUE, FIRST_ISOTROPIC = range(5)
+# Rows of Measurements.scheme. WEIGHTED is 0 for a b0, else 1. The isotropic kernels
+# come last.
+G_X, G_Y, G_Z, B_VALUE, WEIGHTED, FIRST_ISOTROPIC = range(6)
 
 # Rows of the table of priors, which has one column a parameter. Weights and tilts have
 # a flat prior, and so no PRECISION. WHOLE_PRECISION gives them that of the Gaussian
@@ -37,21 +41,23 @@ HINTED_WEIGHT, HINTED_FAN = range(2)
 
 # Rows of Workspace.signals. USED is 1 for a measurement that takes part, else 0.
 # RESIDUAL is zero where USED is; ERROR is not, so that it can score held-out samples.
-# KEPT is the residual of the last step that refinement accepted.
-MEASURED, USED, CLEAN, RESIDUAL, ERROR, KEPT, SLOPE, TARGET = range(8)
+# KEPT is the residual of the last step that refinement accepted. OBSERVED is MEASURED
+# with each b0 replaced by their mean.
+MEASURED, USED, OBSERVED, CLEAN, RESIDUAL, ERROR, KEPT, SLOPE, TARGET = range(9)
 
 # Entries of Workspace.noise. SIGMA is the present estimate. The belief held before the
 # fit is BELIEVED_SIGMA, worth BELIEF_DOF measurements. The mean variance of a sample
 # is VARIANCE_SHARE * SIGMA**2; that of the samples that matter is INFLATION times it.
-# Evidence is never judged by less than LEAST_SIGMA.
+# Evidence is never judged by less than LEAST_SIGMA. The b0s count once in N_USED, and
+# each of them in N_SAMPLES.
 SIGMA, MOST_SIGMA, BELIEVED_SIGMA, BELIEF_DOF = range(4)
-N_USED, VARIANCE_SHARE, LEAST_SIGMA, INFLATION = range(4, 8)
+N_USED, N_SAMPLES, VARIANCE_SHARE, LEAST_SIGMA, INFLATION = range(4, 9)
 
 
 class Measurements(NamedTuple):
     """A gradient table, laid out for the compiled code."""
 
-    scheme: Floats
+    scheme: Table
     order: Integers  # the measurement in each column of scheme; b0s come first
     n_b0: int
 
@@ -66,13 +72,9 @@ class Solution(NamedTuple):
 class Workspace(NamedTuple):
     """One thread's scratch arrays."""
 
-    signals: Floats
-    jacobian: Floats
-    normal: Floats  # the normal matrix, with the right-hand side in the row after it
-    ridge: Floats  # added to the diagonal, to damp a step
-    factor: Floats
-    step: Floats
-    pinned: Floats  # the step of each parameter that is held, else NaN
+    signals: Table
+    jacobian: Table
+    system: System
     weights: Floats  # the unknowns of NNLS
     noise: Floats
     best: Solution
@@ -85,21 +87,19 @@ def n_parameters(n_kernels: int) -> int:
     return N_SHARED + PER_KERNEL * n_kernels
 
 
-def new_workspace(n_measurements: int, max_kernels: int) -> Workspace:
-    """Allocate scratch arrays."""
+def new_workspace(
+    n_measurements: int, max_kernels: int, dtype: DTypeLike = float
+) -> Workspace:
+    """Allocate scratch arrays, with signals of a given precision."""
     size = n_parameters(max_kernels)
 
     def solution() -> Solution:
         return Solution(np.zeros(size), np.zeros((max_kernels, N_FRAME_ROWS, 3)))
 
     return Workspace(
-        signals=aligned_zeros(TARGET + 1, n_measurements),
-        jacobian=aligned_zeros(size, n_measurements),
-        normal=aligned_zeros(size + 1, size),
-        ridge=np.zeros(size),
-        factor=aligned_zeros(size, size + 1),
-        step=np.zeros(size),
-        pinned=np.zeros(size),
+        signals=aligned_zeros(TARGET + 1, n_measurements, dtype),
+        jacobian=aligned_zeros(size, n_measurements, dtype),
+        system=new_system(size),
         weights=np.zeros(N_ISOTROPIC + max_kernels),
         noise=np.zeros(INFLATION + 1),
         best=solution(),
@@ -109,9 +109,13 @@ def new_workspace(n_measurements: int, max_kernels: int) -> Workspace:
 
 
 def make_scheme(
-    acquisition: Acquisition, unit: float, order: Integers | slice = slice(None)
-) -> Floats:
+    acquisition: Acquisition,
+    unit: float,
+    order: Integers | slice = slice(None),
+    dtype: DTypeLike = float,
+) -> Table:
     """Return the table of measurements in an order, for a unit of diffusivity."""
-    b = acquisition.bvals[order] * unit
-    decay = np.exp(-np.minimum(np.outer(ISOTROPIC_DIFFUSIVITIES, b), 100))
-    return aligned(np.vstack([acquisition.bvecs[order].T, b, decay]))
+    b, weighted = acquisition.bvals[order] * unit, ~acquisition.is_b0[order]
+    cutoff = SINGLE_CUTOFF if dtype == np.float32 else DOUBLE_CUTOFF
+    decay = np.exp(-np.minimum(np.outer(ISOTROPIC_DIFFUSIVITIES, b), cutoff))
+    return aligned(np.vstack([acquisition.bvecs[order].T, b, weighted, decay]), dtype)

@@ -4,8 +4,7 @@ import math
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._solver.jit import compiled
-from dipy_ebp._solver.layout import Workspace
-from dipy_ebp._solver.linalg import solve
+from dipy_ebp._solver.linalg import PINNED, RIDGE, STEP, System, solve
 
 _DAMPING = 1e-13  # lets a repeated column through the factorisation
 _TOLERANCE = 1e-11
@@ -25,17 +24,14 @@ def _steepest_unused(normal: Floats, size: int, weights: Floats, pinned: Floats)
 
 
 @compiled
-def nnls(work: Workspace, size: int) -> None:
-    """Improve the non-negative ``work.weights`` in place until they are optimal.
-
-    ``work.normal`` is laid out as for `solve`.
-    """
-    normal, weights, pinned, x = work.normal, work.weights, work.pinned, work.step
+def nnls(system: System, size: int, weights: Floats) -> None:
+    """Improve the non-negative `weights` in place until they are optimal."""
+    normal, pinned, x = system.normal, system.vectors[PINNED], system.vectors[STEP]
     for p in range(size):
         pinned[p] = math.nan if weights[p] > 0.0 else 0.0
-        work.ridge[p] = _DAMPING * normal[p, p]
+        system.vectors[RIDGE, p] = _DAMPING * normal[p, p]
     for _ in range(4 * size):
-        if not solve(work, size):
+        if not solve(system, size):
             return
         reach, blocking = 1.0, -1
         for p in range(size):

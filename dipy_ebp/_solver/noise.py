@@ -2,10 +2,10 @@
 
 import math
 
-from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.arrays import Floats, Table
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.jit import compiled
-from dipy_ebp._solver.simd import WIDTH, Lanes, load, splat, sqrt, store, total
+from dipy_ebp._solver.simd import WIDTH, Lanes, load, splat, sqrt, store, totals
 
 _TINY = 1e-30
 _LINEAR, _QUADRATIC = 0.3887, 0.0534  # a minimax fit to the exact mean
@@ -28,40 +28,56 @@ def rician_mean(clean: Lanes, sigma: float) -> tuple[Lanes, Lanes, Lanes]:
 
 
 @compiled
-def update_residual(signals: Floats, noise: Floats, n_b0: int, rician: bool) -> float:
-    """Compute the residual of the clean signal, and return its sum of squares."""
-    shares = leverage = weighted_shares = splat(0.0)
-    for i in range(0, signals.shape[1], WIDTH):
-        used, mean = load(signals, at.USED, i), load(signals, at.CLEAN, i)
-        slope = share = splat(1.0)
-        if rician:
-            mean, slope, share = rician_mean(mean, noise[at.SIGMA])
-        store(signals, at.RESIDUAL, i, used * (load(signals, at.MEASURED, i) - mean))
-        store(signals, at.SLOPE, i, used * slope)
-        shares += used * share
-        leverage += used * slope * slope
-        weighted_shares += used * slope * slope * share
+def observe(signals: Table, noise: Floats, n_b0: int) -> None:
+    """Fill the OBSERVED row, once it is known which samples are used.
 
-    # Pulsation and drift scatter the b0s more than thermal noise does, and no kernel
-    # explains that scatter. Only their mean counts, as one measurement. It gets no
-    # floor, so that S0 stays positive in voxels of pure noise.
-    b0_sum, b0_count = 0.0, 0.0
+    Pulsation and drift scatter the b0s more than thermal noise does, and no kernel
+    explains that scatter. Only their mean counts, as one measurement.
+    """
+    b0_sum = b0_count = 0.0
     for i in range(n_b0):
-        signals[at.SLOPE, i] = signals[at.USED, i]
-        b0_sum += signals[at.USED, i] * (signals[at.MEASURED, i] - signals[at.CLEAN, i])
+        b0_sum += signals[at.MEASURED, i]
         b0_count += signals[at.USED, i]
+    for i in range(0, signals.shape[1], WIDTH):
+        store(signals, at.OBSERVED, i, load(signals, at.MEASURED, i))
     for i in range(n_b0):
-        signals[at.RESIDUAL, i] = signals[at.USED, i] * b0_sum / max(b0_count, 1.0)
-    noise[at.VARIANCE_SHARE] = total(shares) / (noise[at.N_USED] + max(b0_count - 1, 0))
+        signals[at.OBSERVED, i] = b0_sum / max(b0_count, 1.0)
+    noise[at.N_SAMPLES] = noise[at.N_USED] + max(b0_count - 1.0, 0.0)
+
+
+@compiled
+def update_residual(
+    scheme: Table, signals: Table, noise: Floats, rician: bool
+) -> float:
+    """Compute the residual of the clean signal, and return its sum of squares."""
+    squares = shares = leverage = weighted_shares = splat(0.0, signals)
+    sigma = noise[at.SIGMA]
+    for i in range(0, signals.shape[1], WIDTH):
+        used, clean = load(signals, at.USED, i), load(signals, at.CLEAN, i)
+        error, slope, share = load(signals, at.OBSERVED, i) - clean, used, used
+        if rician:
+            mean, rising, share = rician_mean(clean, sigma)
+            # The b0s get no floor, so that S0 stays positive in voxels of pure noise.
+            weighted = load(scheme, at.WEIGHTED, i)
+            error -= weighted * (mean - clean)
+            slope = used * (weighted * rising + (1.0 - weighted))
+            power = used * rising * rising
+        else:
+            power = used
+        store(signals, at.RESIDUAL, i, used * error)
+        store(signals, at.SLOPE, i, slope)
+        squares += used * error * error
+        shares += used * share
+        leverage += power
+        weighted_shares += power * share
+
+    sums = totals(squares, shares, leverage, weighted_shares)
+    noise[at.VARIANCE_SHARE] = sums[1] / noise[at.N_SAMPLES]
     # Samples near the floor vary less than the rest, and say less about the kernels.
     # Judged by the mean variance, every gain would look larger than it is.
-    telling_share = (total(weighted_shares) + _TINY) / (total(leverage) + _TINY)
+    telling_share = (sums[3] + _TINY) / (sums[2] + _TINY)
     noise[at.INFLATION] = telling_share / noise[at.VARIANCE_SHARE]
-
-    squares = splat(0.0)
-    for i in range(0, signals.shape[1], WIDTH):
-        squares += load(signals, at.RESIDUAL, i) * load(signals, at.RESIDUAL, i)
-    return total(squares)
+    return sums[0]
 
 
 @compiled

@@ -4,9 +4,10 @@ import math
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._solver.bundles import Bundles
+from dipy_ebp._solver.exponential import exp_negative
 from dipy_ebp._solver.jit import EntryPoint, compiled
 from dipy_ebp._solver.kernel import project
-from dipy_ebp._solver.simd import WIDTH, exp_negative, load, splat, sqrt, store
+from dipy_ebp._solver.simd import WIDTH, load, sqrt, store
 
 # Every lobe is at least this wide, so that DIPY's spheres, whose vertices are about
 # 8 degrees apart, cannot miss it.
@@ -78,7 +79,7 @@ def odf_batch(
     """
     for v in range(len(out)):
         for i in range(0, out.shape[1], WIDTH):
-            store(out, v, i, splat(0.0))
+            store(out, v, i, 0.0)
         for j in range(fascicles.starts[v], fascicles.starts[v] + fascicles.counts[v]):
             axes = _vector(fascicles.dirs, j), _vector(fascicles.fan_dirs, j)
             widths = _widths(fascicles, v, j, cones[j])

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._solver.jit import EntryPoint
-from dipy_ebp._solver.simd import WIDTH, dot, load, store
+from dipy_ebp._solver.products import dot
+from dipy_ebp._solver.simd import WIDTH, load, store
 
 # Noise alone puts two fits of the same tissue about 10 apart, in chi-squared units. A
 # neighbour that is five times as far has a third of the weight. Were the test sharper,

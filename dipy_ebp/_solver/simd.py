@@ -1,13 +1,14 @@
-"""Eight doubles as one value in compiled code.
+"""Eight numbers as one value in compiled code.
 
 A scan has a few dozen to a few hundred measurements. LLVM leaves much of a loop that
 short to its scalar remainder, and does not vectorise ``exp`` at all. With an explicit
 vector type the hot loops are vectorised by construction, on any CPU, and sums are
 taken in one fixed order.
+
+Lanes have the precision of the table that they were loaded from. A plain number takes
+that of the lanes it meets, and single lanes that meet double ones become double.
 """
 
-import itertools
-import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -18,9 +19,7 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model
 from numba.extending import type_callable as declare_type
-from numpy.typing import NDArray
-
-from dipy_ebp._solver.jit import compiled
+from numpy.typing import DTypeLike
 
 WIDTH = 8
 Lanes = Any  # how the vector type is written in annotations
@@ -28,23 +27,24 @@ Lanes = Any  # how the vector type is written in annotations
 # Callers omit the first argument of an intrinsic, which type checkers cannot know.
 intrinsic: Any = extending.intrinsic
 
-_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
-_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
+_CACHE_LINE = 64  # bytes
 _INDEX = ir.IntType(32)
+_FOUR = ir.VectorType(ir.DoubleType(), 4)
 
 
-class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+class LanesType(types.Type):
+    """Numba's type of `WIDTH` numbers of one `dtype`."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Lanes({dtype})")
 
 
-_lanes = _LanesType()
-
-
-@register_model(_LanesType)
+@register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _DOUBLES)
+    def __init__(self, manager: Any, kind: Any) -> None:
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, WIDTH))
 
 
 def padded(length: int) -> int:
@@ -52,17 +52,17 @@ def padded(length: int) -> int:
     return -(-length // WIDTH) * WIDTH
 
 
-def aligned_zeros(rows: int, length: int) -> NDArray[np.float64]:
-    """Return padded rows that each start on a cache line."""
-    size = rows * padded(length)
-    buffer = np.zeros(size + WIDTH)
-    start = -buffer.ctypes.data % (8 * WIDTH) // 8
+def aligned_zeros(rows: int, length: int, dtype: DTypeLike = float) -> np.ndarray:
+    """Return padded rows in which no vector straddles a cache line."""
+    size, itemsize = rows * padded(length), np.dtype(dtype).itemsize
+    buffer = np.zeros(size + _CACHE_LINE // itemsize, dtype)
+    start = -buffer.ctypes.data % _CACHE_LINE // itemsize
     return buffer[start : start + size].reshape(rows, padded(length))
 
 
-def aligned(table: NDArray[np.float64]) -> NDArray[np.float64]:
+def aligned(table: np.ndarray, dtype: DTypeLike = float) -> np.ndarray:
     """Return a copy of a table, with its rows padded and aligned."""
-    copy = aligned_zeros(*table.shape)
+    copy = aligned_zeros(len(table), table.shape[1], dtype)
     copy[:, : table.shape[1]] = table
     return copy
 
@@ -72,29 +72,39 @@ def _shuffle(builder: Any, vector: Any, order: list[int], second: Any = None) ->
     return builder.shuffle_vector(vector, second or vector, mask)
 
 
-def _as_vectors(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
-    vectors = []
-    for kind, value in zip(signature.args, args, strict=True):
-        if kind != _lanes:
-            scalar = context.cast(builder, value, kind, types.float64)
-            first = builder.insert_element(_DOUBLES(None), scalar, _INDEX(0))
-            value = _shuffle(builder, first, [0] * WIDTH)
-        vectors.append(value)
-    return vectors
+def _convert(context: Any, builder: Any, value: Any, kind: Any, wanted: Any) -> Any:
+    """Return a number or lanes as lanes of the `wanted` type."""
+    vector = context.get_value_type(wanted)
+    if not isinstance(kind, LanesType):
+        scalar = context.cast(builder, value, kind, wanted.dtype)
+        first = builder.insert_element(vector(None), scalar, _INDEX(0))
+        return _shuffle(builder, first, [0] * WIDTH)
+    widens = kind.dtype < wanted.dtype
+    return (builder.fpext if widens else builder.fptrunc)(value, vector)
+
+
+def _common_type(*kinds: Any) -> Any:
+    dtypes = [kind.dtype for kind in kinds if isinstance(kind, LanesType)]
+    return LanesType(max(dtypes)) if dtypes else None
+
+
+def _operands(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
+    return [
+        _convert(context, builder, value, kind, signature.return_type)
+        for kind, value in zip(signature.args, args, strict=True)
+    ]
 
 
 def _define_operator(instruction: str, *functions: Callable[..., Any]) -> None:
-    def result_type(left: Any, right: Any) -> Any:
-        return _lanes if _lanes in (left, right) else None
-
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        operands = _as_vectors(context, builder, signature, args)
+        operands = _operands(context, builder, signature, args)
         return getattr(builder, instruction)(*operands, flags=("contract",))
 
     for function in functions:
-        declare_type(function)(lambda context: result_type)
-        for pair in (_lanes, _lanes), (_lanes, types.Number), (types.Number, _lanes):
-            lower_builtin(function, *pair)(emit)
+        declare_type(function)(lambda _: lambda left, right: _common_type(left, right))
+        lower_builtin(function, LanesType, LanesType)(emit)
+        lower_builtin(function, LanesType, types.Number)(emit)
+        lower_builtin(function, types.Number, LanesType)(emit)
 
 
 _define_operator("fadd", operator.add, operator.iadd)
@@ -107,11 +117,12 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     kind = signature.args[0]
     array = context.make_array(kind)(context, builder, args[0])
     pointer = cgutils.get_item_pointer(context, builder, kind, array, args[1:3])
-    return builder.bitcast(pointer, _DOUBLES.as_pointer())
+    vector = context.get_value_type(LanesType(kind.dtype))
+    return builder.bitcast(pointer, vector.as_pointer())
 
 
 def _is_table(kind: Any) -> bool:
-    return (kind.dtype, kind.ndim, kind.layout) == (types.float64, 2, "C")
+    return isinstance(kind.dtype, types.Float) and (kind.ndim, kind.layout) == (2, "C")
 
 
 @intrinsic
@@ -119,103 +130,107 @@ def load(_: Any, table: Any, row: Any, column: Any) -> Any:
     """Return ``table[row, column:column + WIDTH]``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=8)
+        return builder.load(_address(context, builder, signature, args), align=4)
 
-    return (_lanes(table, types.intp, types.intp), emit) if _is_table(table) else None
-
-
-@intrinsic
-def store(_: Any, table: Any, row: Any, column: Any, value: Any) -> Any:
-    """Set ``table[row, column:column + WIDTH]``."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[3], _address(context, builder, signature, args), align=8)
-
-    signature = types.void(table, types.intp, types.intp, _lanes)
+    signature = LanesType(table.dtype)(table, types.intp, types.intp)
     return (signature, emit) if _is_table(table) else None
 
 
 @intrinsic
-def splat(_: Any, value: Any) -> Any:
-    """Return one number in every lane."""
-    return _lanes(types.float64), lambda *call: _as_vectors(*call)[0]
+def store(_: Any, table: Any, row: Any, column: Any, value: Any) -> Any:
+    """Set ``table[row, column:column + WIDTH]`` to lanes, or all to one number."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        vector = _convert(context, builder, args[3], value, LanesType(table.dtype))
+        builder.store(vector, _address(context, builder, signature, args), align=4)
+
+    signature = types.void(table, types.intp, types.intp, value)
+    return (signature, emit) if _is_table(table) else None
 
 
 @intrinsic
-def total(_: Any, value: Any) -> Any:
-    """Return the sum of the lanes."""
+def store_four(_: Any, table: Any, row: Any, column: Any, values: Any) -> Any:
+    """Set ``table[row, column:column + 4]``, in a table of doubles, at one stroke."""
 
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        vector = _FOUR(None)
+        for j, value in enumerate(cgutils.unpack_tuple(builder, args[3])):
+            vector = builder.insert_element(vector, value, _INDEX(j))
+        start = _address(context, builder, signature, args)
+        builder.store(vector, builder.bitcast(start, _FOUR.as_pointer()), align=8)
+
+    signature = types.void(table, types.intp, types.intp, values)
+    return (
+        (signature, emit) if _is_table(table) and table.dtype == values.dtype else None
+    )
+
+
+@intrinsic
+def splat(_: Any, value: Any, like: Any) -> Any:
+    """Return one number in every lane, in the precision of a table or other lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _convert(context, builder, args[0], value, signature.return_type)
+
+    return LanesType(like.dtype)(value, like), emit
+
+
+def _larger(builder: Any, first: Any, second: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", first, second), first, second)
+
+
+def _reduction(value: Any, combine: Callable[[Any, Any, Any], Any]) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector, half = args[0], WIDTH // 2
         while half:
             low = _shuffle(builder, vector, list(range(half)))
             high = _shuffle(builder, vector, list(range(half, 2 * half)))
-            vector, half = builder.fadd(low, high), half // 2
-        return builder.extract_element(vector, _INDEX(0))
+            vector, half = combine(builder, low, high), half // 2
+        result = builder.extract_element(vector, _INDEX(0))
+        return context.cast(builder, result, value.dtype, types.float64)
 
-    return types.float64(_lanes), emit
-
-
-def _fold_four(builder: Any, vectors: list[Any]) -> Any:
-    """Return the totals of four vectors, in half the instructions of four sums."""
-    quarters = []
-    for vector in vectors:
-        if vector.type.count == WIDTH:
-            low, high = ([*range(start, start + 4)] for start in (0, 4))
-            vector = builder.fadd(
-                _shuffle(builder, vector, low), _shuffle(builder, vector, high)
-            )
-        quarters.append(vector)
-
-    def fold(left: Any, right: Any, low: list[int], step: int) -> Any:
-        high = [lane + step for lane in low]
-        return builder.fadd(
-            _shuffle(builder, left, low, right), _shuffle(builder, left, high, right)
-        )
-
-    (a, b, c, d), pairs = quarters, [0, 4, 2, 6]
-    return fold(fold(a, b, pairs, 1), fold(c, d, pairs, 1), [0, 1, 4, 5], 2)
+    return types.float64(value), emit
 
 
 @intrinsic
-def gram_block(_: Any, rows: Any, p: Any, q: Any, out: Any) -> Any:
-    """Set ``out[p:p + 2, q:q + 4]`` to the inner products of those rows.
+def total(_: Any, value: Any) -> Any:
+    """Return the sum of the lanes."""
+    return _reduction(value, ir.IRBuilder.fadd)
 
-    Its eight running sums must stay in registers, so without AVX-512 they are half as
-    wide as other vectors.
-    """
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        features = context.codegen().magic_tuple()[2]
-        width = WIDTH if "+avx512f" in features else WIDTH // 2
-        kind, index = ir.VectorType(ir.DoubleType(), width), args[1].type
+@intrinsic
+def highest(_: Any, value: Any) -> Any:
+    """Return the largest of the lanes."""
+    return _reduction(value, _larger)
 
-        def address(table: Any, row: Any, offset: int, column: Any, of: Any) -> Any:
-            place = table, builder.add(row, index(offset)), column
-            start = _address(context, builder, signature, place)
-            return builder.bitcast(start, of.as_pointer())
 
-        table = context.make_array(signature.args[0])(context, builder, args[0])
-        length = cgutils.unpack_tuple(builder, table.shape)[1]
-        sums = [cgutils.alloca_once_value(builder, kind(None)) for _ in range(8)]
-        with cgutils.for_range_slice(builder, index(0), length, index(width)) as (i, _):
-            left, right = (
-                [builder.load(address(args[0], row, j, i, kind), align=8) for j in js]
-                for row, js in ((args[1], range(2)), (args[2], range(4)))
+@intrinsic
+def totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Return the `total` of each of four, in half the instructions."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def fold(left: Any, right: Any, low: list[int], step: int) -> Any:
+            return builder.fadd(
+                _shuffle(builder, left, low, right),
+                _shuffle(builder, left, [lane + step for lane in low], right),
             )
-            for running, pair in zip(sums, itertools.product(left, right), strict=True):
-                product = builder.fmul(*pair, flags=("contract",))
-                added = builder.fadd(
-                    builder.load(running), product, flags=("contract",)
-                )
-                builder.store(added, running)
-        for j in range(2):
-            totals = _fold_four(builder, [*map(builder.load, sums[4 * j : 4 * j + 4])])
-            target = address(args[3], args[1], j, args[2], totals.type)
-            builder.store(totals, target, align=8)
 
-    signature = types.void(rows, types.intp, types.intp, rows)
-    return (signature, emit) if _is_table(rows) and out == rows else None
+        first, second = [0, 8, 1, 9, 4, 12, 5, 13], [0, 1, 8, 9, 4, 5, 12, 13]
+        halves = fold(
+            fold(args[0], args[1], first, 2),
+            fold(args[2], args[3], first, 2),
+            second,
+            2,
+        )
+        sums = builder.fadd(
+            _shuffle(builder, halves, [0, 1, 2, 3]),
+            _shuffle(builder, halves, [4, 5, 6, 7]),
+        )
+        sums = builder.fpext(sums, _FOUR)
+        each = [builder.extract_element(sums, _INDEX(j)) for j in range(4)]
+        return context.make_tuple(builder, signature.return_type, each)
+
+    return types.UniTuple(types.float64, 4)(a, a, a, a), emit
 
 
 @intrinsic
@@ -223,12 +238,12 @@ def sqrt(_: Any, value: Any) -> Any:
     """Return the square root of each lane."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
-        name = f"llvm.sqrt.v{WIDTH}f64"
+        kind = ir.FunctionType(args[0].type, [args[0].type])
+        name = f"llvm.sqrt.v{WIDTH}f{value.dtype.bitwidth}"
         function = cgutils.get_or_insert_function(builder.module, kind, name)
         return builder.call(function, args)
 
-    return _lanes(_lanes), emit
+    return value(value), emit
 
 
 @intrinsic
@@ -236,46 +251,26 @@ def maximum(_: Any, left: Any, right: Any) -> Any:
     """Return the larger of two values in each lane."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first, second = _as_vectors(context, builder, signature, args)
-        return builder.select(builder.fcmp_ordered(">", first, second), first, second)
+        return _larger(builder, *_operands(context, builder, signature, args))
 
-    return _lanes(left, right), emit
+    return _common_type(left, right)(left, right), emit
 
 
 @intrinsic
-def _mantissa_as_exponent(_: Any, value: Any) -> Any:
+def mantissa_as_exponent(_: Any, value: Any) -> Any:
+    """Shift the bits of each lane, so that the lowest of them become its exponent."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bits = builder.shl(builder.bitcast(args[0], _INTEGERS), _INTEGERS([52] * WIDTH))
-        return builder.bitcast(bits, _DOUBLES)
+        integers = ir.VectorType(ir.IntType(value.dtype.bitwidth), WIDTH)
+        shift = integers([np.finfo(str(value.dtype)).nmant] * WIDTH)
+        bits = builder.shl(builder.bitcast(args[0], integers), shift)
+        return builder.bitcast(bits, args[0].type)
 
-    return _lanes(_lanes), emit
-
-
-# Adding this rounds to an integer and leaves it, with the exponent's bias, in the
-# lowest bits of the mantissa.
-_ROUNDER = 1.5 * 2.0**52 + 1023
-_LOG_2 = math.log(2)
+    return value(value), emit
 
 
-@compiled
-def exp_negative(x: Lanes) -> Lanes:
-    """Return ``exp(-x)`` for ``x >= 0``, to a relative error of 1e-12."""
-    # The cut-off keeps products of results clear of the slow subnormal numbers.
-    x = maximum(0.0 - x, -100.0)
-    rounded = x * (1 / _LOG_2) + _ROUNDER
-    r = x - (rounded - _ROUNDER) * _LOG_2
-    r2 = r * r
-    r4 = r2 * r2
-    low = 1.0 + r + r2 * (1 / 2 + r * (1 / 6))
-    middle = 1 / 24 + r * (1 / 120) + r2 * (1 / 720 + r * (1 / 5040))
-    high = 1 / 40320 + r * (1 / 362880) + r2 * (1 / 3628800)
-    return (low + r4 * (middle + r4 * high)) * _mantissa_as_exponent(rounded)
-
-
-@compiled
-def dot(left: NDArray[np.float64], i: int, right: NDArray[np.float64], j: int) -> float:
-    """Return the inner product of ``left[i]`` and ``right[j]``."""
-    partial = splat(0.0)
-    for column in range(0, left.shape[1], WIDTH):
-        partial += load(left, i, column) * load(right, j, column)
-    return total(partial)
+@intrinsic
+def is_single(_: Any, value: Any) -> Any:
+    """Return whether lanes or a table have single precision; it costs nothing."""
+    answer = value.dtype == types.float32
+    return types.boolean(value), lambda *_: ir.IntType(1)(answer)

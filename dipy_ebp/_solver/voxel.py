@@ -24,7 +24,6 @@ def load_signal(
     for i in range(len(signal)):
         sample = signal[table.order[i]]
         finite = math.isfinite(sample)
-        signals[at.MEASURED, i] = sample if finite else 0.0
         signals[at.USED, i] = 1.0 if finite else 0.0
         if finite and i < n_b0:
             b0_sum, b0_count = b0_sum + sample, b0_count + 1
@@ -44,7 +43,9 @@ def load_signal(
     if not 0.0 < scale < math.inf:
         return Status.FAILED.value, 0.0
     for i in range(len(signal)):
-        signals[at.MEASURED, i] /= scale
+        signals[at.MEASURED, i] = (
+            signal[table.order[i]] / scale if signals[at.USED, i] else 0.0
+        )
     work.noise[at.N_USED] = weighted_count + min(b0_count, 1)
     whole = b0_count + weighted_count == len(signal)
     return (Status.OK.value if whole else Status.MISSING_SAMPLES.value), scale

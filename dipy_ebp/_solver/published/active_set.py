@@ -9,10 +9,10 @@ from dipy_ebp._solver.geometry import copy_kernel, set_axis
 from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.kernel import add_kernel, first_parameter
 from dipy_ebp._solver.layout import Solution, Workspace
-from dipy_ebp._solver.linalg import screen
 from dipy_ebp._solver.nnls import nnls
+from dipy_ebp._solver.products import dot, screen
 from dipy_ebp._solver.published.setup import MAX_KERNELS, Setup
-from dipy_ebp._solver.simd import WIDTH, dot, load, splat, store
+from dipy_ebp._solver.simd import WIDTH, load, splat, store
 
 _GRID_TOLERANCE = 1e-9
 
@@ -39,10 +39,10 @@ def refit(work: Workspace, columns: Floats, count: int) -> int:
                 signals, at.TARGET, i, load(columns, j, i) * load(signals, at.USED, i)
             )
         for k in range(j, count):
-            work.normal[j, k] = dot(signals, at.TARGET, columns, k)
-        work.normal[count, j] = dot(signals, at.TARGET, signals, at.MEASURED)
+            work.system.normal[j, k] = dot(signals, at.TARGET, columns, k)
+        work.system.normal[count, j] = dot(signals, at.TARGET, signals, at.MEASURED)
         weights[j] = best.values[first_parameter(j)]
-    nnls(work, count)
+    nnls(work.system, count, weights)
 
     kept = 0
     for j in range(count):
@@ -53,7 +53,7 @@ def refit(work: Workspace, columns: Floats, count: int) -> int:
                 store(columns, kept, i, load(columns, j, i))
             kept += 1
     for i in range(0, signals.shape[1], WIDTH):
-        clean = splat(0.0)
+        clean = splat(0.0, signals)
         for k in range(kept):
             clean += best.values[first_parameter(k)] * load(columns, k, i)
         residual = load(signals, at.MEASURED, i) - clean

@@ -17,6 +17,7 @@ from dipy_ebp._solver.jit import EntryPoint, compiled
 from dipy_ebp._solver.kernel import total_weight
 from dipy_ebp._solver.layout import Workspace
 from dipy_ebp._solver.output import STATUS, Output
+from dipy_ebp._solver.products import dot
 from dipy_ebp._solver.published.active_set import grid_nnls, grow, set_tensor
 from dipy_ebp._solver.published.newton import climb, correlation
 from dipy_ebp._solver.published.setup import (
@@ -26,7 +27,6 @@ from dipy_ebp._solver.published.setup import (
     VALIDATION,
     Setup,
 )
-from dipy_ebp._solver.simd import dot
 from dipy_ebp._solver.voxel import load_signal, report
 
 _NO_FOLD = -1

@@ -6,11 +6,11 @@ from dipy_ebp._core.arrays import Floats
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.geometry import copy_kernel, tilt
 from dipy_ebp._solver.jit import compiled
-from dipy_ebp._solver.kernel import add_kernel
+from dipy_ebp._solver.kernel import add_kernel, differentiate_kernel
 from dipy_ebp._solver.layout import Workspace
-from dipy_ebp._solver.linalg import solve
+from dipy_ebp._solver.linalg import PINNED, RIDGE, STEP, solve
+from dipy_ebp._solver.products import dot
 from dipy_ebp._solver.published.setup import Setup
-from dipy_ebp._solver.simd import WIDTH, dot, load, store
 
 # A point of the search: two tilts from the start, then the two diffusivities.
 N_COORDINATES = 4
@@ -38,9 +38,8 @@ def _probe(setup: Setup, work: Workspace, move: Floats, slope: Floats) -> float:
     trial.values[first + at.EXCESS] += move[_AXIAL] - move[_RADIAL]
     trial.values[first + at.RADIAL] += move[_RADIAL]
     add_kernel(setup.table.scheme, trial, 0, signals, rows)
+    differentiate_kernel(setup.table.scheme, trial.values, 0, signals, at.USED, rows)
 
-    for i in range(0, rows.shape[1], WIDTH):
-        store(rows, first, i, load(rows, first, i) * load(signals, at.USED, i))
     power = dot(rows, first, rows, first)
     overlap, length = dot(rows, first, signals, at.RESIDUAL), math.sqrt(power)
     for j, offset in enumerate((at.TILT_U, at.TILT_V, at.EXCESS, at.RADIAL)):
@@ -74,20 +73,21 @@ def _room(work: Workspace, bounds: Floats, j: int) -> tuple[float, float]:
 def _curvature(setup: Setup, work: Workspace, bounds: Floats, scratch: Floats) -> None:
     """Fill the Newton equations, by differences of the exact gradient."""
     slope, nearby, move = scratch[_SLOPE], scratch[_NEARBY_SLOPE], scratch[_MOVE]
+    normal, _, vectors = work.system
     for j in range(N_COORDINATES):
         down, up = _room(work, bounds, j)
         blocked = (down > -1e-12 and slope[j] <= 0.0) or (
             up < 1e-12 and slope[j] >= 0.0
         )
-        work.pinned[j] = 0.0 if blocked else math.nan
-        work.normal[N_COORDINATES, j], work.ridge[j] = slope[j], 0.0
+        vectors[PINNED, j] = 0.0 if blocked else math.nan
+        normal[N_COORDINATES, j], vectors[RIDGE, j] = slope[j], 0.0
         for k in range(N_COORDINATES):
             move[k] = _DIFFERENCE if k == j else 0.0
-            work.normal[j, k] = 0.0
+            normal[j, k] = 0.0
         if not blocked:
             _probe(setup, work, move, nearby)
             for k in range(j, N_COORDINATES):
-                work.normal[j, k] = (slope[k] - nearby[k]) / _DIFFERENCE
+                normal[j, k] = (slope[k] - nearby[k]) / _DIFFERENCE
 
 
 @compiled
@@ -97,25 +97,26 @@ def climb(setup: Setup, work: Workspace, bounds: Floats, scratch: Floats) -> flo
     `bounds` holds the lowest and highest axial, then radial, diffusivity.
     """
     slope, move = scratch[_SLOPE], scratch[_MOVE]
+    normal, _, vectors = work.system
     height = correlation(setup, work, scratch)
     for _ in range(_MAX_STEPS):
         _curvature(setup, work, bounds, scratch)
         shift = 1e-12
         for j in range(N_COORDINATES):
-            shift += 1e-3 * abs(work.normal[j, j])
+            shift += 1e-3 * abs(normal[j, j])
 
         # A larger diagonal turns Newton's step towards the gradient, until it climbs.
         gain = 0.0
         for _ in range(12):
-            if solve(work, N_COORDINATES):
+            if solve(work.system, N_COORDINATES):
                 for j in range(N_COORDINATES):
                     down, up = _room(work, bounds, j)
-                    move[j] = min(max(work.step[j], down), up)
+                    move[j] = min(max(vectors[STEP, j], down), up)
                 gain = _probe(setup, work, move, slope) - height
                 if gain > 0.0:
                     break
             for j in range(N_COORDINATES):
-                work.ridge[j] += shift
+                vectors[RIDGE, j] += shift
             shift *= 5.0
         if gain > 0.0:
             copy_kernel(work.trial, 0, work.candidate, 0)

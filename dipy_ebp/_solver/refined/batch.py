@@ -94,7 +94,7 @@ def _write_posterior(work: Workspace, count: int, squares: float, out: Floats) -
     for p in range(first_parameter(count)):
         out[-1, p] = work.best.values[p]
         for q in range(p, first_parameter(count)):
-            out[p, q] = out[q, p] = work.normal[p, q] / variance
+            out[p, q] = out[q, p] = work.system.normal[p, q] / variance
 
 
 @EntryPoint

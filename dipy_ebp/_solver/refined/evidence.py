@@ -6,25 +6,26 @@ The integrals are Laplace's: the posterior is taken to be Gaussian about its pea
 
 import math
 
-from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.arrays import Floats, Table
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.geometry import copy_mixture
 from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.kernel import first_parameter, total_weight
 from dipy_ebp._solver.layout import Workspace
-from dipy_ebp._solver.linalg import inverse_block, solve
+from dipy_ebp._solver.linalg import INVERSE, PINNED, RIDGE, factorise, inverse_block
 from dipy_ebp._solver.noise import misfit_cost, residual_variance
+from dipy_ebp._solver.products import dot
 from dipy_ebp._solver.refined import search as row
 from dipy_ebp._solver.refined.prior import anchor_precision, crowding_cost
 from dipy_ebp._solver.refined.search import Search, recorded
 from dipy_ebp._solver.refined.setup import Setup
-from dipy_ebp._solver.simd import WIDTH, dot, load, store
+from dipy_ebp._solver.simd import WIDTH, load, store
 
 TOLERANCE = 0.2  # costs that differ by less are the same
 
 
 @compiled
-def _angular_squares(setup: Setup, signals: Floats) -> float:
+def _angular_squares(setup: Setup, signals: Table) -> float:
     """Return the kept residual's sum of squares, less what depends on b alone."""
     squares = dot(signals, at.KEPT, signals, at.KEPT)
     for j in range(len(setup.isotropic_basis)):
@@ -39,17 +40,18 @@ def _occam_cost(setup: Setup, work: Workspace, count: int, variance: float) -> f
     It factorises the normal matrix that refinement left.
     """
     size, precisions = first_parameter(count), setup.prior[at.WHOLE_PRECISION]
+    vectors = work.system.vectors
     for p in range(size):
-        work.pinned[p] = math.nan
-        work.ridge[p] = variance * (precisions[p] - setup.prior[at.PRECISION, p])
-    if not solve(work, size):
+        vectors[PINNED, p] = math.nan
+        vectors[RIDGE, p] = variance * (precisions[p] - setup.prior[at.PRECISION, p])
+    if not factorise(work.system, size):
         return math.inf
     cost = 0.0
     for p in range(0, size, 4):
-        narrowing = 1.0
+        kept = 1.0
         for q in range(p, p + 4):
-            narrowing *= work.factor[q, q] / (variance * precisions[q])
-        cost += math.log(narrowing)
+            kept *= vectors[INVERSE, q] * variance * precisions[q]
+        cost -= math.log(kept)
     for k in range(count):
         cost -= 2.0 * math.log1p(anchor_precision(work.candidate.frames, k))
     return cost
@@ -98,7 +100,7 @@ def weigh(
         store(search.residuals, count, i, load(work.signals, at.KEPT, i))
     for k in range(count):
         tilts = first_parameter(k) + at.TILT_U
-        block = inverse_block(work, first_parameter(count), tilts)
+        block = inverse_block(work.system, first_parameter(count), tilts)
         for j in range(3):
             search.covariances[count, k, j] = variance * block[j]
     return True

@@ -8,7 +8,7 @@ from dipy_ebp._solver.geometry import copy_kernel, fan, set_axis, tilt
 from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.kernel import first_parameter
 from dipy_ebp._solver.layout import Solution
-from dipy_ebp._solver.linalg import screen
+from dipy_ebp._solver.products import screen
 from dipy_ebp._solver.refined import search as row
 from dipy_ebp._solver.refined.search import Search
 from dipy_ebp._solver.refined.setup import Setup

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from dipy_ebp._core.acquisition import MIN_DIRECTIONS
+from dipy_ebp._core.arrays import Table
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.layout import Workspace
@@ -17,6 +18,7 @@ from dipy_ebp._solver.refined import search as row
 from dipy_ebp._solver.refined.pursuit import EXACT
 from dipy_ebp._solver.refined.search import Search, cheapest
 from dipy_ebp._solver.refined.setup import Setup
+from dipy_ebp._solver.simd import WIDTH, highest, load, maximum, splat, store
 
 _SPIKE_COST = -2 * math.log(1e-4)
 _MOST_SHARE = 0.2  # of the samples; more that disagree with the rest are anatomy
@@ -29,45 +31,56 @@ _B0_SCATTER = 0.05  # of S0, from pulsation and drift
 
 
 @compiled
+def _extremes(signals: Table, which: int) -> tuple[float, float]:
+    """Return how far a row reaches below zero, and above it."""
+    below = above = splat(0.0, signals)
+    for i in range(0, signals.shape[1], WIDTH):
+        value = load(signals, which, i)
+        below, above = maximum(below, 0.0 - value), maximum(above, value)
+    return highest(below), highest(above)
+
+
+@compiled
 def _excuse(
     setup: Setup, work: Workspace, search: Search, count: int
 ) -> tuple[float, int]:
     """Return how far faults could lower a mixture's cost, and how many it takes.
 
-    ``search.ranks`` is left with the order in which they were chosen.
+    ``search.suspects`` is left with them.
     """
-    noise, signals, residual = work.noise, work.signals, search.residuals[count]
+    noise, signals, n_b0 = work.noise, work.signals, setup.table.n_b0
     n_used, left = noise[at.N_USED], search.scores[count, row.SQUARES]
-    ranks, inflation = search.ranks, search.scores[count, row.INFLATION]
-    for i in range(len(ranks)):
-        ranks[i] = math.inf
+    inflation = search.scores[count, row.INFLATION]
+    for i in range(0, signals.shape[1], WIDTH):
+        store(signals, at.ERROR, i, load(search.residuals, count, i))
+    for i in range(n_b0 if n_b0 > 1 else 0):
+        signals[at.ERROR, i] = 0.0
     # The fit leans towards each sample, so its residual understates a fault.
     unleaning = n_used / max(n_used - 2.0 - count, 1.0)
     whole = misfit_cost(left, noise, count)
     variance = residual_variance(left, noise, count)
-    first = setup.table.n_b0 if setup.table.n_b0 > 1 else 0
     most = int(min(_MOST_SHARE * n_used, n_used - 2 * MIN_DIRECTIONS))
 
     best, best_number, price = 0.0, 0, 0.0
     for number in range(1, most + 1):
         # Each fault makes the next more probable.
         low = -2.0 * math.log(max(setup.outlier_rate, 0.5 * (number - 1) / n_used))
-        worst, highest = 0, -math.inf
-        for i in range(first, len(ranks)):
-            if ranks[i] == math.inf and signals[at.USED, i]:
-                worth = unleaning * residual[i] ** 2 / (inflation * variance)
-                worth -= low if residual[i] < 0.0 else _SPIKE_COST
-                if worth > highest:
-                    worst, highest = i, worth
-        fall = unleaning * residual[worst] ** 2
-        if fall < _LEAST_SUSPECT * variance * inflation:
+        below, above = _extremes(signals, at.ERROR)
+        lead = unleaning * (above * above - below * below) / (inflation * variance)
+        error = above if lead > _SPIKE_COST - low else -below
+        fall = unleaning * error * error
+        if not fall >= _LEAST_SUSPECT * variance * inflation:
             break
-        ranks[worst], left = number, max(left - fall, 0.1 * left)
+        worst = 0
+        while signals[at.ERROR, worst] != error and worst + 1 < len(search.suspects):
+            worst += 1
+        search.suspects[number - 1], signals[at.ERROR, worst] = worst, 0.0
+        left = max(left - fall, 0.1 * left)
         noise[at.N_USED] = n_used - number
         variance = residual_variance(left, noise, count)
         span, rarity = 1.0, _SPIKE_COST
-        if residual[worst] < 0.0:
-            span, rarity = signals[at.MEASURED, worst] - residual[worst], low
+        if error < 0.0:
+            span, rarity = signals[at.MEASURED, worst] - error, low
         price += rarity + math.log(max(span * span / (2.0 * math.pi * variance), 1.0))
         saving = whole - misfit_cost(left, noise, count) - number * math.log(variance)
         if saving / inflation - price > best:
@@ -155,8 +168,8 @@ def flag_faults(
             least, chosen = cost - saving, count if number else -1
 
     number = _excuse(setup, work, search, chosen)[1] if chosen >= 0 else 0
-    for i in range(len(flags) if number else 0):
-        flags[setup.table.order[i]] |= search.ranks[i] <= number
+    for j in range(number):
+        flags[setup.table.order[search.suspects[j]]] = True
     b0 = _stray_b0(setup, work, search.scores[cheapest(search, 0), row.SIGMA])
     if b0 >= 0:
         flags[setup.table.order[b0]] = True

@@ -2,17 +2,18 @@
 
 import math
 
-from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.arrays import Floats, Table
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.geometry import copy_mixture, tilt
 from dipy_ebp._solver.jit import compiled, inlined
-from dipy_ebp._solver.kernel import evaluate, first_parameter
+from dipy_ebp._solver.kernel import differentiate, evaluate, first_parameter
 from dipy_ebp._solver.layout import Solution, Workspace
-from dipy_ebp._solver.linalg import gram, solve
+from dipy_ebp._solver.linalg import PINNED, RIDGE, STEP, solve
 from dipy_ebp._solver.noise import chi2_gain, residual_variance, update_residual
+from dipy_ebp._solver.products import four_dots, gram
 from dipy_ebp._solver.refined.prior import add_prior, crowding_cost, prior_cost
 from dipy_ebp._solver.refined.setup import Setup
-from dipy_ebp._solver.simd import WIDTH, load, splat, store, total
+from dipy_ebp._solver.simd import WIDTH, load, splat, store, store_four
 
 DAMPING = 0.02  # at the start
 NO_RIVAL = (math.inf, math.inf)
@@ -30,31 +31,36 @@ _RELEASE_GAIN = 0.3  # chi-squared units that it takes to leave a bound
 _LEAST_PATIENCE, _PATIENCE_PER_SNR = 3.0, 0.1
 _LIGHT_DAMPING = 100.0  # times sigma**2
 
+# What the data leave open, the prior fixes, with a curvature of about sigma**2. Below
+# this sigma, sums in single precision would lose that in their rounding.
+_SINGLE_SIGMA = 3e-3
+
 
 @compiled
 def misfit(setup: Setup, work: Workspace, mixture: Solution, count: int) -> float:
     """Evaluate a mixture and return its sum of squared residuals."""
     evaluate(setup.table.scheme, mixture, count, work.signals, work.jacobian)
-    return update_residual(work.signals, work.noise, setup.table.n_b0, setup.rician)
+    return update_residual(setup.table.scheme, work.signals, work.noise, setup.rician)
 
 
 @compiled
-def _keep_residual(signals: Floats) -> None:
+def _keep_residual(signals: Table) -> None:
     for i in range(0, signals.shape[1], WIDTH):
         store(signals, at.KEPT, i, load(signals, at.RESIDUAL, i))
 
 
 @inlined
-def _normal_equations(work: Workspace, size: int) -> None:
-    jacobian, signals = work.jacobian, work.signals
-    for p in range(size):
-        descent = splat(0.0)
-        for i in range(0, jacobian.shape[1], WIDTH):
-            derivative = load(jacobian, p, i) * load(signals, at.SLOPE, i)
-            store(jacobian, p, i, derivative)
-            descent += derivative * load(signals, at.RESIDUAL, i)
-        work.normal[size, p] = total(descent)
-    gram(jacobian, size, work.normal)
+def _normal_equations(
+    setup: Setup, work: Workspace, values: Floats, count: int
+) -> None:
+    jacobian, normal, size = work.jacobian, work.system.normal, first_parameter(count)
+    differentiate(setup.table.scheme, values, count, work.signals, jacobian)
+    for p in range(0, size, 4):
+        store_four(normal, size, p, four_dots(jacobian, p, work.signals, at.RESIDUAL))
+    if work.noise[at.SIGMA] > _SINGLE_SIGMA:
+        gram(jacobian, size, splat(1.0, jacobian), normal)
+    else:
+        gram(jacobian, size, splat(1.0, normal), normal)
 
 
 @inlined
@@ -66,23 +72,24 @@ def _propose(
     Returns the fall in the sum of squares that it promises, or NaN if there is no step.
     """
     prior, values, size = setup.prior, mixture.values, first_parameter(count)
-    normal, pinned, step, trial = work.normal, work.pinned, work.step, work.trial
+    (normal, _, vectors), trial = work.system, work.trial
+    ridge, pinned, step = vectors[RIDGE], vectors[PINNED], vectors[STEP]
     release = _RELEASE_GAIN * work.noise[at.SIGMA] ** 2
     for p in range(size):
-        slope, least = normal[size, p], math.sqrt(release * normal[p, p])
-        below = values[p] <= prior[at.LOWER, p] and slope <= least
-        above = values[p] >= prior[at.UPPER, p] and slope >= -least
-        pinned[p] = 0.0 if below or above else math.nan
+        inwards = (values[p] <= prior[at.LOWER, p]) - (values[p] >= prior[at.UPPER, p])
+        pull = inwards * normal[size, p]
+        held = inwards and pull * abs(pull) <= release * normal[p, p]
+        pinned[p] = 0.0 if held else math.nan
         # Damping in proportion to the prior keeps parameters still where the data say
         # little, as they do of a spread near zero, and of fractions on one shell.
         by_prior = _PRIOR_DAMPING * work.noise[at.N_USED] * prior[at.PRECISION, p]
-        work.ridge[p] = damping * (_DATA_DAMPING * normal[p, p] + by_prior)
+        ridge[p] = damping * (_DATA_DAMPING * normal[p, p] + by_prior)
 
     # Parameters are strongly coupled, so when one meets a bound the others are
     # solved for again. Clipping it alone would spoil the step.
     copy_mixture(mixture, trial, count)
     for _ in range(_MAX_SOLVES):
-        if not solve(work, size):
+        if not solve(work.system, size):
             return math.nan
         clipped = False
         for p in range(size):
@@ -121,7 +128,7 @@ def refine(
     The search is dropped once it is too slow to overtake `rival`, a sum of squares and
     a cost. Returns the same two figures for the mixture.
     """
-    noise, size = work.noise, first_parameter(count)
+    noise = work.noise
     squares = misfit(setup, work, mixture, count)
     cost = prior_cost(setup.prior, mixture, count)
     moved = True
@@ -131,12 +138,12 @@ def refine(
             sigma = math.sqrt(variance / noise[at.VARIANCE_SHARE])
             noise[at.SIGMA] = min(sigma, noise[at.MOST_SIGMA])
             squares = update_residual(
-                work.signals, noise, setup.table.n_b0, setup.rician
+                setup.table.scheme, work.signals, noise, setup.rician
             )
             _keep_residual(work.signals)
-            _normal_equations(work, size)
+            _normal_equations(setup, work, mixture.values, count)
             variance *= noise[at.INFLATION]
-            add_prior(setup.prior, mixture, count, variance, work.normal)
+            add_prior(setup.prior, mixture, count, variance, work.system.normal)
 
         gain = -math.inf
         promised = _propose(setup, work, mixture, count, damping)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.arrays import Floats, Integers, Table
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.layout import Solution
@@ -22,15 +22,15 @@ UU, UV, VV = range(3)
 
 
 class Search(NamedTuple):
-    """Each array but the last has a row for each number of kernels, from zero."""
+    """Each array but `suspects` has a row for each number of kernels, from zero."""
 
     values: Floats
     frames: Floats
     covariances: Floats  # (sizes, kernels, 3) of each kernel's direction
-    residuals: Floats
+    residuals: Table
     scores: Floats
     opinions: Floats  # scratch: what each size says about one direction
-    ranks: Floats  # scratch: the order in which samples would be set aside
+    suspects: Integers  # scratch: the samples that would be set aside, in order
 
 
 def new_search(n_measurements: int, max_kernels: int) -> Search:
@@ -40,10 +40,10 @@ def new_search(n_measurements: int, max_kernels: int) -> Search:
         values=np.zeros((sizes, at.n_parameters(max_kernels))),
         frames=np.zeros((sizes, max_kernels, at.N_FRAME_ROWS, 3)),
         covariances=np.zeros((sizes, max_kernels, 3)),
-        residuals=aligned_zeros(sizes, n_measurements),
+        residuals=aligned_zeros(sizes, n_measurements, np.float32),
         scores=np.zeros((sizes, N_SCORES)),
         opinions=np.zeros((sizes, 3)),
-        ranks=np.zeros(n_measurements),
+        suspects=np.zeros(n_measurements, dtype=np.int64),
     )
 
 

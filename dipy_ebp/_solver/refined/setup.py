@@ -1,11 +1,12 @@
 """What the refined pursuit works out once for a gradient table and a prior."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from dipy_ebp._core.acquisition import Acquisition
-from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.arrays import Floats, Integers, Table
 from dipy_ebp._core.grids import hemisphere
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._solver import layout as at
@@ -19,17 +20,18 @@ from dipy_ebp._solver.refined.prior_table import (
 from dipy_ebp._solver.simd import aligned
 
 _N_ATOMS = 100  # about 14 degrees apart; refinement does the rest
+_OBLIQUE = np.sqrt([2, 3, 5])  # no symmetry of a table maps this onto itself
 
 
 class Setup(NamedTuple):
     """What all voxels and threads share. It is only read."""
 
     table: at.Measurements
-    atoms: Floats  # the kernels that the oracle screens
+    atoms: Table  # the kernels that the oracle screens
     atom_axes: Floats
-    triads: Floats  # sums of three orthogonal kernels, likewise
+    triads: Table  # sums of three orthogonal kernels, likewise
     triad_axes: Floats  # three rows a triad
-    isotropic_basis: Floats  # orthonormal functions of b
+    isotropic_basis: Table  # orthonormal functions of b
     prior: Floats
     count_costs: Floats  # of each number of kernels
     share_costs: Floats  # the part of that which holds for any prior on the number
@@ -48,25 +50,27 @@ def make_setup(
     """Lay the table and the prior out, and compute what the oracle screens."""
     # A kernel has eight parameters.
     max_kernels = min((acquisition.count_directions() + 2) // 8, max_kernels)
-    order = np.argsort(~acquisition.is_b0, kind="stable")
-    scheme = at.make_scheme(acquisition, diffusivity_unit(prior), order)
+    order = _own_order(acquisition)
+    scheme = at.make_scheme(acquisition, diffusivity_unit(prior), order, np.float32)
     table = prior_table(prior, max_kernels)
     typical = table[at.MEAN, at.N_SHARED :]
-    axes = hemisphere(_N_ATOMS)
+    axes, triad_axes = _screened_axes()
     isotropic_basis = acquisition.isotropic_basis()[order].T
 
     def angular_signals(axes: Floats) -> Floats:
-        kernels = _typical_kernels(scheme[:, : len(order)], typical, axes)
+        kernels = _typical_kernels(
+            scheme[:, : len(order)], typical, axes.reshape(-1, 3)
+        )
+        kernels = kernels.reshape(len(axes), -1, len(order)).sum(axis=1)
         return kernels - kernels @ isotropic_basis.T @ isotropic_basis
 
-    kernels, triad_axes = angular_signals(axes), _triads(axes)
     return Setup(
         table=at.Measurements(scheme, order, int(acquisition.is_b0.sum())),
-        atoms=_unit_rows(kernels),
+        atoms=_unit_rows(angular_signals(axes)),
         atom_axes=axes,
-        triads=_unit_rows(angular_signals(triad_axes).sum(axis=1)),
+        triads=_unit_rows(angular_signals(triad_axes)),
         triad_axes=triad_axes.reshape(-1, 3),
-        isotropic_basis=aligned(isotropic_basis),
+        isotropic_basis=aligned(isotropic_basis, np.float32),
         prior=table,
         count_costs=count_costs(prior, max_kernels),
         share_costs=share_costs(max_kernels),
@@ -80,7 +84,16 @@ def make_setup(
     )
 
 
-def _typical_kernels(scheme: Floats, typical: Floats, axes: Floats) -> Floats:
+def _own_order(acquisition: Acquisition) -> Integers:
+    """Return an order of the measurements, b0s first, that is not the stored one.
+
+    Rounding in single precision is then the same however the scan was stored.
+    """
+    heights = np.abs(acquisition.bvecs @ _OBLIQUE)
+    return np.lexsort((acquisition.bvals, heights.round(9), ~acquisition.is_b0))
+
+
+def _typical_kernels(scheme: Table, typical: Floats, axes: Floats) -> Floats:
     """Return, roughly, the signal of the prior's central kernel along each axis."""
     b, cosines = scheme[at.B_VALUE], axes @ scheme[at.G_X : at.G_Z + 1]
     damping = 1 / (1 + 2 * b * typical[at.EXCESS] * typical[at.SPREAD] ** 2)
@@ -88,9 +101,9 @@ def _typical_kernels(scheme: Floats, typical: Floats, axes: Floats) -> Floats:
     return np.sqrt(damping) * np.exp(-np.minimum(exponent, 100))
 
 
-def _unit_rows(signals: Floats) -> Floats:
+def _unit_rows(signals: Floats) -> Table:
     lengths = np.linalg.norm(signals, axis=1, keepdims=True)
-    return aligned(signals / np.maximum(lengths, 1e-100))
+    return aligned(signals / np.maximum(lengths, 1e-100), np.float32)
 
 
 def _spokes(normals: Floats, angles: Floats) -> Floats:
@@ -99,6 +112,12 @@ def _spokes(normals: Floats, angles: Floats) -> Floats:
     first /= np.linalg.norm(first, axis=1, keepdims=True)
     cosines, sines = np.cos(angles)[:, None, None], np.sin(angles)[:, None, None]
     return cosines * first + sines * np.cross(normals, first)
+
+
+@cache
+def _screened_axes() -> tuple[Floats, Floats]:
+    axes = hemisphere(_N_ATOMS)
+    return axes, _triads(axes)
 
 
 def _triads(axes: Floats) -> Floats:

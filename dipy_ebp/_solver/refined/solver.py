@@ -26,7 +26,7 @@ def _thread_scratch(n_measurements: int, max_kernels: int) -> tuple[Workspace, S
     """Return this thread's scratch arrays, reused because DIPY fits voxel by voxel."""
     size = n_measurements, max_kernels
     if getattr(_scratch, "size", None) != size:
-        _scratch.arrays = at.new_workspace(*size), new_search(*size)
+        _scratch.arrays = at.new_workspace(*size, np.float32), new_search(*size)
         _scratch.size = size
     return _scratch.arrays
 

@@ -6,9 +6,10 @@ from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.kernel import first_parameter
 from dipy_ebp._solver.layout import Solution, Workspace
 from dipy_ebp._solver.nnls import nnls
+from dipy_ebp._solver.products import dot
 from dipy_ebp._solver.refined.refine import misfit
 from dipy_ebp._solver.refined.setup import Setup
-from dipy_ebp._solver.simd import WIDTH, dot, load, store
+from dipy_ebp._solver.simd import WIDTH, load, store
 
 _LEAST_RIDGE = 0.01  # on one shell, only the prior tells the isotropic kernels apart
 
@@ -23,21 +24,26 @@ def refit_weights(setup: Setup, work: Workspace, mixture: Solution, count: int) 
     """Refit all weights by NNLS, drop the kernels left at zero, and count the rest."""
     signals, jacobian, size = work.signals, work.jacobian, at.N_ISOTROPIC + count
     weights, variance = work.weights, max(work.noise[at.SIGMA], _LEAST_RIDGE) ** 2
+    normal = work.system.normal
     misfit(setup, work, mixture, count)
     for i in range(0, signals.shape[1], WIDTH):
         without_floor = load(signals, at.CLEAN, i) + load(signals, at.RESIDUAL, i)
         store(signals, at.TARGET, i, without_floor)
-        for j in range(size):
-            p = _weight_index(j)
-            store(jacobian, p, i, load(jacobian, p, i) * load(signals, at.USED, i))
+        used = load(signals, at.USED, i)
+        for j in range(at.N_ISOTROPIC):
+            shape = load(setup.table.scheme, at.FIRST_ISOTROPIC + j, i)
+            store(jacobian, j, i, used * shape)
+        for k in range(count):
+            p = first_parameter(k)
+            store(jacobian, p, i, used * load(jacobian, p, i))
     for j in range(size):
         p = _weight_index(j)
         weights[j] = mixture.values[p]
-        work.normal[size, j] = dot(jacobian, p, signals, at.TARGET)
+        normal[size, j] = dot(jacobian, p, signals, at.TARGET)
         for k in range(j, size):
-            work.normal[j, k] = dot(jacobian, p, jacobian, _weight_index(k))
-        work.normal[j, j] += variance * setup.prior[at.PRECISION, p]
-    nnls(work, size)
+            normal[j, k] = dot(jacobian, p, jacobian, _weight_index(k))
+        normal[j, j] += variance * setup.prior[at.PRECISION, p]
+    nnls(work.system, size, weights)
 
     kept = 0
     for j in range(size):
