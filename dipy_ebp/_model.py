@@ -287,7 +287,7 @@ class EBPModel(ReconstModel):
                 f"spatial=True needs 4-D data, (X, Y, Z, N), got shape {data.shape}. "
                 "Give the volume and a mask, with an axis of length 1 for one slice."
             )
-        view = self._acquisition, self.prior, self._signal_model
+        view = self._acquisition, self.prior, self._solver
         return self._solver, Proposer(*view, voxel_size)
 
     def _known_sigmas(self, sigma: ArrayLike | None, mask: np.ndarray) -> Floats | None:

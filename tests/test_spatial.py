@@ -6,7 +6,15 @@ import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
 from scipy.ndimage import zoom
-from simulation import coherent, degrees_between, fanned, make_gtab, make_scene, tensors
+from simulation import (
+    add_noise,
+    coherent,
+    degrees_between,
+    fanned,
+    make_gtab,
+    make_scene,
+    tensors,
+)
 from tissue import denoised, make_volume, with_dropouts
 
 from dipy_ebp import EBPFit, EBPModel, Status
@@ -68,11 +76,26 @@ def test_errors_are_few_and_cones_stay_true(clinical, pipeline, tmp_path):
     assert chances.mean() == pytest.approx(np.mean(errors < 20), abs=0.05)
 
 
-def test_unrelated_neighbours_do_no_harm(clinical):
-    scene = make_scene(clinical.gtab, coherent, 25, 1000)
+@pytest.mark.parametrize("seed", range(3))
+def test_unrelated_neighbours_do_no_harm(clinical, seed, capsys):
+    scene = make_scene(clinical.gtab, coherent, 25, 1000, seed=seed)
     model, data = EBPModel(scene.gtab), scene.data.reshape(10, 10, 10, -1)
-    alone, together = (model.fit(data, spatial=each) for each in (False, True))
-    assert np.mean(alone.peak_dirs == together.peak_dirs) > 0.98
+    together = model.fit(data, spatial=True, verbose=True)
+    assert_identical(model.fit(data), together)
+    assert together.spatial
+    assert "2000/2000" in capsys.readouterr().err
+
+
+def test_a_volume_of_one_tissue_is_helped(clinical):
+    axes = np.array([[1, 0, 0], [0.5, 0.75**0.5, 0]])
+    clean = np.tile(tensors(clinical.gtab, axes).mean(axis=0), (6, 6, 6, 1))
+    data = add_noise(clean, 0.05, np.random.default_rng(0))
+    fits = (EBPModel(clinical.gtab).fit(data, spatial=s) for s in (False, True))
+    alone, together = (
+        np.mean(degrees_between(f.peak_dirs[..., None, :], axes).min(-2) > 15)
+        for f in fits
+    )
+    assert together < 0.005 < 0.05 < alone
 
 
 def test_a_clean_coarse_scan_is_not_harmed():

@@ -6,7 +6,7 @@ from dipy_ebp._core.acquisition import Acquisition
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.tables import Tables
 from dipy_ebp._solver import layout as at
-from dipy_ebp._solver.bundles import bundles_of
+from dipy_ebp._solver.bundles import bundles_of, shared_parameters
 from dipy_ebp._solver.interface import SignalModel
 from dipy_ebp._solver.predict import predict_voxels
 
@@ -26,7 +26,7 @@ def predict_signal(
     floored = ~acquisition.is_b0 & model.noise_floor
     most_kernels = int(results.counts("kernels").max(initial=0))
     work = at.new_workspace(n_measurements, most_kernels)
-    shared = np.column_stack([voxels["isotropic_fractions"], voxels["restriction"]])
+    shared = shared_parameters(results)
     sigmas = voxels["sigma"] / np.where(voxels["S0"], voxels["S0"], np.inf)
     signal, positions = np.zeros((mask.size, n_measurements)), np.flatnonzero(mask)
     for start in range(0, len(positions), _BATCH):

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._core.tables import Ragged, Tables
 
@@ -27,3 +29,9 @@ def bundles_of(tables: Tables, table: Ragged, voxels: slice) -> Bundles:
         tables.counts(table)[voxels],
         *(columns[name] for name in Bundles._fields[2:]),
     )
+
+
+def shared_parameters(tables: Tables) -> Floats:
+    """Return the start of each voxel's parameter vector, which is no kernel's."""
+    voxels = tables.voxels
+    return np.column_stack([voxels["isotropic_fractions"], voxels["restriction"]])

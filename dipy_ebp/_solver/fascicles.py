@@ -13,7 +13,6 @@ from dipy_ebp._solver.layout import Solution
 
 _MERGE_COSINE = math.cos(math.radians(20))
 _LEAST_FRACTION = 0.05  # of the voxel's signal
-_LEAST_SHARE = 0.2  # of the largest fascicle
 
 
 @compiled
@@ -121,11 +120,11 @@ def _closest_pair(table: Floats, count: int) -> tuple[float, int, int]:
 
 
 @compiled
-def group(table: Floats, count: int, frames: Floats) -> int:
+def group(table: Floats, count: int, least_share: float, frames: Floats) -> int:
     """Turn rows of kernels into rows of fascicles, in place and largest first.
 
-    Near-parallel kernels are merged and faint bundles dropped. Returns the number of
-    fascicles. `frames` is scratch.
+    Near-parallel kernels are merged and faint bundles dropped, as are those under
+    `least_share` of the largest. Returns the number of fascicles. `frames` is scratch.
     """
     while True:
         closest, first, second = _closest_pair(table, count)
@@ -137,7 +136,7 @@ def group(table: Floats, count: int, frames: Floats) -> int:
 
     _largest_first(table, count)
     while count > 0 and table[count - 1, out.FRACTION] < max(
-        _LEAST_FRACTION, _LEAST_SHARE * table[0, out.FRACTION]
+        _LEAST_FRACTION, least_share * table[0, out.FRACTION]
     ):
         count -= 1
     return min(count, MAX_FASCICLES)

@@ -35,9 +35,10 @@ MEAN, PRECISION, LOWER, UPPER, WHOLE_PRECISION = range(5)
 
 # After a kernel's axis and its two tangents come what neighbours say of it. ANCHOR is
 # the axis that they propose, over the standard deviation of each tilt from it, or zero.
-# HINT is the prior's centre for its relative weight, usually 1, and for its FAN_PLUS.
+# HINT is the prior's centre for its relative weight, usually 1, for its FAN_PLUS and,
+# unless it is zero, for its SPREAD.
 ANCHOR, HINT, N_FRAME_ROWS = range(3, 6)
-HINTED_WEIGHT, HINTED_FAN = range(2)
+HINTED_WEIGHT, HINTED_FAN, HINTED_SPREAD = range(3)
 
 # Rows of Workspace.signals. USED is 1 for a measurement that takes part, else 0.
 # RESIDUAL is zero where USED is; ERROR is not, so that it can score held-out samples.

@@ -13,7 +13,9 @@ from dipy_ebp._solver.simd import WIDTH, load, store
 
 
 @compiled
-def _restore(kernels: Bundles, j: int, unit: float, into: Solution, k: int) -> None:
+def _restore_kernel(
+    kernels: Bundles, j: int, unit: float, into: Solution, k: int
+) -> None:
     """Make row `j` of the kernels kernel `k` of a solution."""
     (values, frames), row = into, first_parameter(k)
     wide, narrow = kernels.spreads[j, 0], kernels.spreads[j, 1]
@@ -28,6 +30,17 @@ def _restore(kernels: Bundles, j: int, unit: float, into: Solution, k: int) -> N
         e, f = (d + 1) % 3, (d + 2) % 3
         frames[k, 0, d], frames[k, 1, d] = axis[d], fan_axis[d]
         frames[k, 2, d] = axis[e] * fan_axis[f] - axis[f] * fan_axis[e]
+
+
+@compiled
+def restore(
+    shared: Floats, kernels: Bundles, v: int, unit: float, into: Solution
+) -> None:
+    """Make a solution of finished voxel `v`, with an S0 of 1."""
+    for p in range(at.N_SHARED):
+        into.values[p] = shared[v, p]
+    for k in range(kernels.counts[v]):
+        _restore_kernel(kernels, kernels.starts[v] + k, unit, into, k)
 
 
 @EntryPoint
@@ -47,10 +60,7 @@ def predict_voxels(
     that belong to no kernel, and `sigmas` the noise levels over S0.
     """
     for v in range(len(out)):
-        for p in range(at.N_SHARED):
-            work.best.values[p] = shared[v, p]
-        for k in range(kernels.counts[v]):
-            _restore(kernels, kernels.starts[v] + k, unit, work.best, k)
+        restore(shared, kernels, v, unit, work.best)
         evaluate(scheme, work.best, kernels.counts[v], work.signals, work.jacobian)
         for i in range(0, scheme.shape[1], WIDTH):
             mean = rician_mean(load(work.signals, at.CLEAN, i), sigmas[v])[0]

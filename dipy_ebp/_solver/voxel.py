@@ -57,13 +57,14 @@ def report(
     count: int,
     levels: tuple[float, float, float],
     units: tuple[float, float],
+    least_share: float,
     output: Output,
     v: int,
 ) -> None:
     """Write ``work.best`` to voxel `v`.
 
     `levels` are its S0, sigma and RMSE. `units` are the workspace's units of signal and
-    of diffusivity.
+    of diffusivity. A fascicle has at least `least_share` of the largest's fraction.
     """
     (s0, sigma, rmse), (scale, unit) = levels, units
     voxel, ledger = output.voxels[v], output.ledger
@@ -83,4 +84,6 @@ def report(
     for bundles in (output.kernels[v], output.fascicles[v]):
         describe_kernels(work.best, count, s0, unit, bundles)
     ledger[out.N_KERNELS, v] = count
-    ledger[out.N_FASCICLES, v] = group(output.fascicles[v], count, work.trial.frames)
+    ledger[out.N_FASCICLES, v] = group(
+        output.fascicles[v], count, least_share, work.trial.frames
+    )

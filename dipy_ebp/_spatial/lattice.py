@@ -48,18 +48,32 @@ class Lattice:
         That is a row for each centre, and one for each of its `OFFSETS`, which is -1
         if that neighbour is outside the mask.
         """
-        wanted = self.positions[centres] + np.zeros((len(OFFSETS), 1), dtype=int)
-        inside = np.ones(wanted.shape, dtype=bool)
-        index = np.unravel_index(self.positions[centres], self.shape)
-        for axis, (along, length) in enumerate(zip(index, self.shape, strict=True)):
-            steps = OFFSETS[:, axis, None]
-            inside &= (along + steps >= 0) & (along + steps < length)
-            wanted += steps * int(np.prod(self.shape[axis + 1 :]))
+        index = np.array(np.unravel_index(self.positions[centres], self.shape)).T
+        # One box holds a whole block. Scattered centres get one each.
+        compact = len(index) and np.ptp(index, axis=0).max() < _BLOCK
+        side = 2 + (_BLOCK if compact else 1)
+        corners = (index.min(axis=0, keepdims=True) if compact else index) - 1
+        boxes = self._numbers(
+            corners[:, None] + np.indices(3 * [side]).reshape(3, -1).T
+        )
+
+        strides = side ** np.arange(3)[::-1]
+        places = (index - corners) @ strides + side**3 * np.arange(len(corners))
+        wanted = places[:, None] + OFFSETS @ strides
+        used = np.zeros(boxes.size, dtype=bool)
+        used[wanted] = used[places] = True
+        used &= boxes.ravel() >= 0
+        rows = np.full(boxes.size, -1)
+        needed, rows[used] = np.unique(boxes.ravel()[used], return_inverse=True)
+        return needed, rows[places], rows[wanted]
+
+    def _numbers(self, index: Integers) -> Integers:
+        """Return the number of the voxel at each (..., 3) index, or -1."""
+        wanted = np.ravel_multi_index(
+            tuple(np.moveaxis(index, -1, 0)), self.shape, "clip"
+        )
         found = np.searchsorted(self.positions, wanted).clip(
             max=len(self.positions) - 1
         )
-        inside &= self.positions[found] == wanted
-        needed, rows = np.unique(np.r_[centres, found[inside]], return_inverse=True)
-        neighbours = np.full(wanted.shape, -1)
-        neighbours[inside] = rows[len(centres) :]
-        return needed, rows[: len(centres)], neighbours.T.copy()
+        inside = ((index >= 0) & (index < self.shape)).all(axis=-1)
+        return np.where(inside & (self.positions[found] == wanted), found, -1)

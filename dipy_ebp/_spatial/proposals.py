@@ -7,17 +7,20 @@ import numpy as np
 
 from dipy_ebp._core.acquisition import Acquisition
 from dipy_ebp._core.arrays import Floats, Integers
-from dipy_ebp._core.prior import Prior
+from dipy_ebp._core.prior import MAX_SPREAD, Prior
 from dipy_ebp._core.tables import MAX_FASCICLES, Tables
-from dipy_ebp._results.predict import predict_signal, residuals
-from dipy_ebp._solver import pooling
-from dipy_ebp._solver.interface import SignalModel
+from dipy_ebp._results.predict import residuals
 from dipy_ebp._solver.odf import CONE_IN_DEVIATIONS
 from dipy_ebp._solver.refined import guided
+from dipy_ebp._solver.refined.pooling import Pool
 from dipy_ebp._solver.refined.prior_table import MAX_FAN
 from dipy_ebp._solver.refined.solver import RefinedSolver
-from dipy_ebp._solver.simd import aligned, aligned_zeros
 from dipy_ebp._spatial.lattice import OFFSETS
+
+# Noise alone puts two fits of the same tissue about 10 apart, in chi-squared units. A
+# neighbour that is five times as far has a third of the weight. Were the test sharper,
+# a voxel would pick the neighbours that share its noise.
+_TOLERANCE = 50.0
 
 # A mean of neighbours is less noisy than a voxel but fits no better, since its bundles
 # curve and wobble. So its sigma is taken to be more than that of its noise, and its
@@ -55,15 +58,13 @@ class Proposer:
         self,
         acquisition: Acquisition,
         prior: Prior,
-        signal_model: SignalModel,
+        first: RefinedSolver,
         voxel_size: Floats,
     ) -> None:
-        self.acquisition, self.signal_model = acquisition, signal_model
-        self.isotropic = acquisition.isotropic_basis()
+        self.acquisition, self.first = acquisition, first
         # A Gaussian of distance, as wide as a voxel's shortest side.
-        self.remoteness = 0.5 * np.sum(
-            (OFFSETS * voxel_size / voxel_size.min()) ** 2, 1
-        )
+        steps = OFFSETS * voxel_size / voxel_size.min()
+        self.remoteness = 0.5 * np.sum(steps**2, axis=1)
         # The first fit has already taken out faults and the noise floor.
         prior = replace(
             prior,
@@ -73,10 +74,15 @@ class Proposer:
         )
         self.solver = RefinedSolver(acquisition, prior, rician=False)
 
-    def __call__(self, around: Neighbourhood, shared_noise: float) -> Proposals:
-        """Return the proposals, given the scan's `shared_noise`."""
-        pooled, levels = self._pool(around)
-        batch = self.solver.new_batch(pooled, _POOLED_MISFIT * levels[pooling.SIGMA])
+    def __call__(
+        self, around: Neighbourhood, shared_noise: float, choosy: bool = True
+    ) -> Proposals:
+        """Return the proposals, given the scan's `shared_noise`.
+
+        Unless it is `choosy`, a voxel hears its neighbours however unlike it they are.
+        """
+        pool = self._pool(around, _TOLERANCE if choosy else np.inf)
+        batch = self.solver.new_batch(pool.signals, _POOLED_MISFIT * pool.sigmas)
         # Errors that neighbours share, as motion and eddy currents are, do not average
         # away and can pass for a crossing. One must be placed that much more closely.
         setup, dependence = self.solver.setup, 1 + _TYPICAL_COUNT * shared_noise
@@ -86,43 +92,23 @@ class Proposer:
 
     def shared_noise(self, around: Neighbourhood) -> float:
         """Return the typical correlation of a centre's noise with its neighbours'."""
-        levels = self._pool(around)[1]
-        shared = levels[pooling.SHARED, levels[pooling.SIGMA] > 0]
+        pool, model = self._pool(around, _TOLERANCE), self.first.signal_model
+        errors = residuals(model, self.acquisition, around.first, around.data)
+        errors[~np.isfinite(errors)] = 0
+        # Not by BLAS, whose rounding depends on its threads.
+        basis = self.acquisition.isotropic_basis()
+        errors -= np.einsum("vk,ik->vi", np.einsum("vi,ik->vk", errors, basis), basis)
+        lengths = np.sqrt(np.einsum("vi,vi->v", errors, errors))
+        errors /= np.where(lengths, lengths, 1)[:, None]
+        own, theirs = errors[around.centres], errors[around.neighbours]
+        shared = np.einsum("vi,vji,vj->v", own, theirs, pool.weights)[pool.sigmas > 0]
         return max(float(np.median(shared)), 0.0) if len(shared) else 0.0
 
-    def _pool(self, around: Neighbourhood) -> tuple[Floats, Floats]:
-        count, n_measurements = len(around.centres), around.data.shape[1]
-        pooled = aligned_zeros(count, n_measurements)
-        levels = np.zeros((pooling.N_LEVELS, count))
-        pooling.pool(
-            self._patch(around),
-            around.centres,
-            around.neighbours,
-            self.remoteness,
-            np.zeros(len(OFFSETS)),
-            pooled,
-            levels,
+    def _pool(self, around: Neighbourhood, tolerance: float) -> Pool:
+        data, _, first, centres, neighbours = around
+        return self.first.pool(
+            data, first, centres, neighbours, (self.remoteness, tolerance)
         )
-        return pooled[:, :n_measurements].copy(), levels
-
-    def _patch(self, around: Neighbourhood) -> pooling.Patch:
-        first, model = around.first, self.signal_model
-        errors = residuals(model, self.acquisition, first, around.data)
-        errors[~np.isfinite(errors)] = 0
-        everywhere, model = np.ones(len(first), bool), model._replace(noise_floor=False)
-        clean = predict_signal(
-            model, self.acquisition, first, everywhere, first.voxels["S0"]
-        )
-        rough = self._angular(errors)
-        lengths = np.sqrt(np.einsum("vi,vi->v", rough, rough))
-        rough /= np.where(lengths, lengths, 1)[:, None]
-        signals = map(aligned, (clean + errors, self._angular(clean), rough))
-        return pooling.Patch(*signals, first.voxels["sigma"])  # type: ignore[call-arg]
-
-    def _angular(self, signals: Floats) -> Floats:
-        # Not by BLAS, whose rounding depends on its threads.
-        means = np.einsum("vi,ik->vk", signals, self.isotropic)
-        return signals - np.einsum("vk,ik->vi", means, self.isotropic)
 
 
 def _listed(fits: Tables) -> Floats:
@@ -138,6 +124,8 @@ def _listed(fits: Tables) -> Floats:
     rows[..., guided.CHANCE] = _SHOWN * (rows[..., guided.WEIGHT] > 0)
     rows[..., guided.FAN] = np.minimum((spreads[..., 0] - spreads[..., 1]) / 2, MAX_FAN)
     rows[..., guided.FAN_AXIS : guided.FAN_AXIS + 3] = column("fan_dirs")
+
+    rows[..., guided.SPREAD] = np.minimum(spreads.mean(axis=-1), MAX_SPREAD)
 
     voxels = np.flatnonzero(fits.voxels["doubtful_weight"])
     last = voxels, counts[voxels]

@@ -40,12 +40,11 @@ def learn_agreement(
     """Return the agreement under which the sample's own signals are most probable."""
     shared_noise = proposer.shared_noise(sample)
     proposals = proposer(sample, shared_noise)
-    _, share, wobble = max(_share(solver, sample, proposals, each) for each in _WOBBLES)
-    # A voxel picks the neighbours that resemble it, so even strangers seem to agree
-    # with it. Only the agreement beyond that of another voxel's neighbours is real.
-    swapped = sample._replace(neighbours=np.roll(sample.neighbours, 1, axis=0))
-    by_chance = _share(solver, swapped, proposer(swapped, shared_noise), wobble)[1]
-    return Agreement(max(share - by_chance, 0) / (1 - by_chance), wobble, shared_noise)
+    wobble = max(_share(solver, sample, proposals, each) for each in _WOBBLES)[2]
+    # A voxel picks the neighbours that resemble it, so even strangers would seem to
+    # agree with it. The share is therefore learned without that choice.
+    blind = proposer(sample, shared_noise, choosy=False)
+    return Agreement(_share(solver, sample, blind, wobble)[1], wobble, shared_noise)
 
 
 def _share(
@@ -68,6 +67,13 @@ def second_pass(
     # Noise that the neighbours share with the voxel has been counted twice.
     guided.fascicles["cone_angles"] *= 1 + agreement.shared_noise
     return blend(own, guided, expit(logit(agreement.share) + support))
+
+
+def unaided(first: Tables) -> Tables:
+    """Return the first pass as the result, for a scan whose neighbours are no help."""
+    del first.voxels["verdicts"]
+    first.voxels["like_neighbours"] = np.zeros(len(first))
+    return first
 
 
 def _follow(

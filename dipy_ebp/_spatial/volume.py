@@ -11,11 +11,17 @@ from dipy_ebp._parallel.volume import Runner, fit_volume
 from dipy_ebp._solver.refined.solver import RefinedSolver
 from dipy_ebp._spatial.lattice import Lattice
 from dipy_ebp._spatial.proposals import Neighbourhood, Proposer
-from dipy_ebp._spatial.second_pass import first_pass, learn_agreement, second_pass
+from dipy_ebp._spatial.second_pass import (
+    first_pass,
+    learn_agreement,
+    second_pass,
+    unaided,
+)
 
 N_PASSES = 2
 
 _SAMPLE = 300  # voxels with fascicles; they fix a share to a few percent
+_LEAST_SHARE = 0.2  # up to a tenth of all voxels agree with strangers, by chance
 
 
 def fit_with_neighbours(
@@ -41,6 +47,9 @@ def fit_with_neighbours(
     bundles = np.flatnonzero(first.counts("fascicles"))
     sample = bundles[shuffled(data, lattice.positions[bundles])[:_SAMPLE]]
     agreement = learn_agreement(solver, proposer, neighbourhood(sample))
+    if agreement.share < _LEAST_SHARE:
+        runner.count(len(first))
+        return unaided(first)
 
     blocks = list(lattice.blocks())
     again = partial(second_pass, solver, proposer, agreement)

@@ -133,5 +133,13 @@ def fit_batch(
         for j in range(at.N_ISOTROPIC):
             s0 += chosen.values[j]
         levels = s0, work.noise[at.SIGMA], math.sqrt(squares / work.noise[at.N_USED])
-        report(work, count, levels, (scale, setup.diffusivity_unit), output, v)
+        report(
+            work,
+            count,
+            levels,
+            (scale, setup.diffusivity_unit),
+            setup.least_share,
+            output,
+            v,
+        )
         show(search, output, v)

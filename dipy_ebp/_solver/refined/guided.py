@@ -6,22 +6,23 @@ from dipy_ebp._core.arrays import Floats
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.geometry import copy_kernel
 from dipy_ebp._solver.jit import compiled, inlined
-from dipy_ebp._solver.kernel import first_parameter
+from dipy_ebp._solver.kernel import first_parameter, total_weight
 from dipy_ebp._solver.layout import Solution, Workspace
 from dipy_ebp._solver.refined import search as row
 from dipy_ebp._solver.refined.evidence import TOLERANCE, weigh
 from dipy_ebp._solver.refined.oracle import append_kernel
-from dipy_ebp._solver.refined.prior import anchor_precision
+from dipy_ebp._solver.refined.prior import anchor_precision, expected_weight
 from dipy_ebp._solver.refined.pursuit import REACH, start
 from dipy_ebp._solver.refined.refine import DAMPING, NO_RIVAL, refine
 from dipy_ebp._solver.refined.search import Search, cheapest
 from dipy_ebp._solver.refined.setup import Setup
-from dipy_ebp._solver.refined.weights import refit_weights
+from dipy_ebp._solver.refined.weights import prune, refit_weights
 
 # Columns of a proposal. AXIS and FAN_AXIS take three each. VARIANCE is that of each
 # tilt from the axis, and CHANCE that the voxel holds it, which is zero if it is unused.
+# FAN and SPREAD are zero if they are not known.
 AXIS, FAN_AXIS = 0, 3
-VARIANCE, CHANCE, WEIGHT, FAN, N_PROPOSAL_COLUMNS = range(6, 11)
+VARIANCE, CHANCE, WEIGHT, FAN, SPREAD, N_PROPOSAL_COLUMNS = range(6, 12)
 
 
 @compiled
@@ -31,6 +32,9 @@ def _adopt(setup: Setup, proposal: Floats, mixture: Solution, k: int) -> None:
     frame, fan_axis = mixture.frames[k], proposal[FAN_AXIS:]
     mixture.values[first_parameter(k) + at.FAN_PLUS] = proposal[FAN]
     frame[at.HINT, at.HINTED_FAN] = proposal[FAN]
+    if proposal[SPREAD]:
+        frame[at.HINT, at.HINTED_SPREAD] = proposal[SPREAD]
+        mixture.values[first_parameter(k) + at.SPREAD] = proposal[SPREAD]
     frame[at.HINT, at.HINTED_WEIGHT] = proposal[WEIGHT]
     for d in range(3):
         frame[at.ANCHOR, d] = proposal[d] / math.sqrt(proposal[VARIANCE])
@@ -38,6 +42,16 @@ def _adopt(setup: Setup, proposal: Floats, mixture: Solution, k: int) -> None:
             e, f = (d + 1) % 3, (d + 2) % 3
             frame[1, d] = fan_axis[d]
             frame[2, d] = proposal[e] * fan_axis[f] - proposal[f] * fan_axis[e]
+
+
+@compiled
+def _share_out(mixture: Solution, count: int) -> None:
+    """Move the weights halfway to the proposed shares, so that each gets a hearing."""
+    mean = total_weight(mixture.values, count) / max(count, 1)
+    for k in range(count):
+        proposed = mean * expected_weight(mixture.frames, count, k)
+        p = first_parameter(k)
+        mixture.values[p] = 0.5 * (mixture.values[p] + proposed)
 
 
 @compiled
@@ -71,7 +85,9 @@ def follow(
 
     while True:
         work.noise[at.SIGMA] = rival[row.SIGMA]
-        count = refit_weights(setup, work, candidate, count)
+        refit_weights(setup, work, candidate, count)
+        _share_out(candidate, count)
+        count = prune(candidate, count)
         fitted = refine(setup, work, candidate, count, DAMPING, TOLERANCE, NO_RIVAL)
         cost = setup.share_costs[count] + _choice_cost(proposals, candidate, count)
         weigh(setup, work, search, count, fitted, cost, rival)

@@ -41,13 +41,16 @@ def anchor_precision(frames: Floats, k: int) -> float:
 
 @compiled
 def _centre(prior: Floats, frames: Floats, p: int) -> float:
-    if p >= at.N_SHARED and (p - at.N_SHARED) % at.PER_KERNEL == at.FAN_PLUS:
-        return frames[(p - at.N_SHARED) // at.PER_KERNEL, at.HINT, at.HINTED_FAN]
+    k, kind = divmod(p - at.N_SHARED, at.PER_KERNEL)
+    if k >= 0 and kind == at.FAN_PLUS:
+        return frames[k, at.HINT, at.HINTED_FAN]
+    if k >= 0 and kind == at.SPREAD:
+        return frames[k, at.HINT, at.HINTED_SPREAD] or prior[at.MEAN, p]
     return prior[at.MEAN, p]
 
 
 @compiled
-def _expected(frames: Floats, count: int, k: int) -> float:
+def expected_weight(frames: Floats, count: int, k: int) -> float:
     """Return the weight that the prior expects of a kernel, over the mean weight."""
     total = 0.0
     for j in range(count):
@@ -64,7 +67,7 @@ def prior_cost(prior: Floats, mixture: Solution, count: int) -> float:
         surprise *= 1.0 + offset * offset * prior[at.PRECISION, p] * (1.0 / TAIL_DOF)
     evenness, weight = 1.0, total_weight(values, count)
     for k in range(count):
-        expected = _expected(frames, count, k)
+        expected = expected_weight(frames, count, k)
         ratio = count * values[first_parameter(k)] / weight
         evenness *= ratio if expected == 1.0 else (ratio / expected) ** expected
         pull += anchor_precision(frames, k) - _along_anchor(frames, k, 0) ** 2
@@ -96,12 +99,14 @@ def add_prior(
             )
             normal[size, q] += variance * towards
             normal[q, q] += variance * anchor_precision(frames, j)
-        own = _expected(frames, count, j) / values[p]
+        own = expected_weight(frames, count, j) / values[p]
         normal[size, p] += strength * (own - count / weight)
         normal[p, p] += strength * own / values[p]
         for k in range(j, count):
             q = first_parameter(k)
-            coupling = count / weight - own - _expected(frames, count, k) / values[q]
+            coupling = (
+                count / weight - own - expected_weight(frames, count, k) / values[q]
+            )
             normal[p, q] += strength * coupling / weight
 
 

@@ -14,7 +14,7 @@ from dipy_ebp._solver.refined.prior import fullness_cost
 from dipy_ebp._solver.refined.refine import DAMPING, NO_RIVAL, refine
 from dipy_ebp._solver.refined.search import Search, recorded
 from dipy_ebp._solver.refined.setup import Setup
-from dipy_ebp._solver.refined.weights import refit_weights
+from dipy_ebp._solver.refined.weights import prune, refit_weights
 
 EXACT = 1e-10  # a sum of squares that leaves nothing to explain
 
@@ -47,7 +47,8 @@ def _apply(
     if count == 0:
         # So far all anisotropy has passed for noise, and raised the floor.
         work.noise[at.SIGMA] = 0.0
-    return refit_weights(setup, work, candidate, count + len(axes))
+    refit_weights(setup, work, candidate, count + len(axes))
+    return prune(candidate, count + len(axes))
 
 
 @inlined
@@ -93,7 +94,8 @@ def start(setup: Setup, work: Workspace, search: Search) -> None:
 def pursue(setup: Setup, work: Workspace, search: Search) -> None:
     """Fill `search` with mixtures of growing size, while they grow more probable."""
     start(setup, work, search)
-    count = refit_weights(setup, work, work.candidate, 0)
+    count = 0
+    refit_weights(setup, work, work.candidate, count)
     fitted = refine(setup, work, work.candidate, count, DAMPING, TOLERANCE, NO_RIVAL)
     weigh(setup, work, search, count, fitted, setup.count_costs[0], search.scores[0])
     for _ in range(2 * setup.max_kernels):

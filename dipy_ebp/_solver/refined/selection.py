@@ -16,7 +16,6 @@ from dipy_ebp._solver.refined.search import Search, cheapest
 LEAST_SNR, _BACKGROUND_COST = 5.0, 40.0
 
 _DOUBTFUL = 0.25  # the least chance of any fascicle for which the ODF shows a lobe
-_LEAST_SHARE = 0.25  # of the largest fascicle, as is usual for the peaks of CSD
 
 
 @compiled
@@ -76,8 +75,6 @@ def show(search: Search, output: Output, v: int) -> None:
     presence = 1.0 - search.scores[0, row.CHANCE]
     for j in range(output.ledger[out.N_FASCICLES, v]):
         fraction = rows[j, out.FRACTION]
-        if fraction < _LEAST_SHARE * rows[0, out.FRACTION]:
-            break
         probability, cone = assess(search, rows[j, out.AXIS :])
         rows[j, out.PROBABILITY], rows[j, out.CONE] = probability, cone
         if (probability if j else presence) > 0.5:

@@ -5,18 +5,21 @@ import threading
 import numpy as np
 
 from dipy_ebp._core.acquisition import Acquisition
-from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._core.tables import MAX_FASCICLES, Tables, concatenate
 from dipy_ebp._solver import layout as at
+from dipy_ebp._solver.bundles import bundles_of, shared_parameters
 from dipy_ebp._solver.interface import Path, SignalModel
 from dipy_ebp._solver.layout import Workspace
 from dipy_ebp._solver.output import as_tables, new_output
 from dipy_ebp._solver.refined.batch import USUAL_SIGMA, Batch, fit_batch
 from dipy_ebp._solver.refined.guided import AXIS, FAN_AXIS
+from dipy_ebp._solver.refined.pooling import Patch, Pool, pool
 from dipy_ebp._solver.refined.prior_table import diffusivity_unit
 from dipy_ebp._solver.refined.search import Search, new_search
 from dipy_ebp._solver.refined.setup import Setup, make_setup
+from dipy_ebp._solver.simd import aligned_zeros
 
 _NOTHING = np.zeros((0, 0, 0))
 _scratch = threading.local()
@@ -112,6 +115,47 @@ class RefinedSolver:
             columns[name] = _turned(columns[name], self.axes)
         return tables
 
+    def pool(
+        self,
+        data: Floats,
+        fits: Tables,
+        centres: Integers,
+        neighbours: Integers,
+        weighting: tuple[Floats, float],
+    ) -> Pool:
+        """Average the rows of `data` that are each centre's `neighbours`.
+
+        `weighting` is minus the log weight of each column of those, if all are alike,
+        and the tolerance of their being unlike.
+        """
+        remoteness, tolerance = weighting
+        n_measurements, kernels = (
+            data.shape[1],
+            bundles_of(fits, "kernels", slice(None)),
+        )
+        patch = Patch(
+            data,
+            fits.outliers(n_measurements),
+            fits.voxels["S0"],
+            fits.voxels["sigma"],
+            shared_parameters(fits),
+            kernels._replace(
+                dirs=_turned(kernels.dirs, self.axes.T),
+                fan_dirs=_turned(kernels.fan_dirs, self.axes.T),
+            ),
+            signals=aligned_zeros(len(data), n_measurements, np.float32),
+            patterns=aligned_zeros(len(data), n_measurements, np.float32),
+        )
+        out = Pool(
+            weights=np.tile(-remoteness, (len(centres), 1)),
+            signals=np.zeros((len(centres), n_measurements)),
+            sigmas=np.zeros(len(centres)),
+            scratch=aligned_zeros(1, n_measurements),
+        )
+        work = _thread_scratch(n_measurements, self.setup.max_kernels)[0]
+        pool(self.setup, work, patch, centres, neighbours, tolerance, out)
+        return out
+
     def _limited_to(self, count: int) -> Setup:
         """Return a set-up that keeps `count` kernels even where none would pay."""
         costs = self.setup.count_costs - 1e3 * np.arange(self.setup.max_kernels + 1)
@@ -120,4 +164,4 @@ class RefinedSolver:
 
 def _turned(vectors: Floats, axes: Floats) -> Floats:
     # Not by BLAS, whose rounding depends on the size of the batch.
-    return (vectors[..., None] * axes).sum(axis=-2)
+    return np.einsum("...i,ij->...j", vectors, np.ascontiguousarray(axes))

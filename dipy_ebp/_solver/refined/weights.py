@@ -20,8 +20,8 @@ def _weight_index(j: int) -> int:
 
 
 @compiled
-def refit_weights(setup: Setup, work: Workspace, mixture: Solution, count: int) -> int:
-    """Refit all weights by NNLS, drop the kernels left at zero, and count the rest."""
+def refit_weights(setup: Setup, work: Workspace, mixture: Solution, count: int) -> None:
+    """Refit all weights by NNLS."""
     signals, jacobian, size = work.signals, work.jacobian, at.N_ISOTROPIC + count
     weights, variance = work.weights, max(work.noise[at.SIGMA], _LEAST_RIDGE) ** 2
     normal = work.system.normal
@@ -44,11 +44,16 @@ def refit_weights(setup: Setup, work: Workspace, mixture: Solution, count: int) 
             normal[j, k] = dot(jacobian, p, jacobian, _weight_index(k))
         normal[j, j] += variance * setup.prior[at.PRECISION, p]
     nnls(work.system, size, weights)
-
-    kept = 0
     for j in range(size):
         mixture.values[_weight_index(j)] = weights[j]
-        if j >= at.N_ISOTROPIC and weights[j] > 0.0:
-            copy_kernel(mixture, j - at.N_ISOTROPIC, mixture, kept)
+
+
+@compiled
+def prune(mixture: Solution, count: int) -> int:
+    """Drop the kernels that have no weight, and count the rest."""
+    kept = 0
+    for k in range(count):
+        if mixture.values[first_parameter(k)] > 0.0:
+            copy_kernel(mixture, k, mixture, kept)
             kept += 1
     return kept
