@@ -327,7 +327,11 @@ class EBPFit(ReconstFit):
     def __getitem__(self, key: Any) -> "EBPFit":
         rows = np.asarray(self._rows[key])
         mask = np.asarray(rows >= 0)
-        part = EBPFit(self.model, mask, self._results.select(rows[mask]))
+        chosen, results = rows[mask], self._results
+        # No fit changes its results, so one with all the same voxels can share them.
+        if len(chosen) != len(results) or (np.diff(chosen) != 1).any():
+            results = results.select(chosen)
+        part = EBPFit(self.model, mask, results)
         for name, kept in list(vars(self).items()):
             if isinstance(kept, np.ndarray) and not name.startswith("_"):
                 vars(part)[name] = self._take(kept, key)
@@ -342,6 +346,11 @@ class EBPFit(ReconstFit):
     @cached_property
     def _rows(self) -> np.ndarray:
         return self._volume(np.arange(len(self._results)), -1)
+
+    def _make_shm_coeff(self, n_threads: int) -> None:
+        """Make `shm_coeff` now, on threads."""
+        basis = self.model.sh_order_max, None, True
+        self.shm_coeff = project_odf(self._results, self._mask, *basis, n_threads)
 
     def _volume(self, values: np.ndarray, outside: int = 0) -> np.ndarray:
         volume = np.zeros(self.shape + values.shape[1:], dtype=values.dtype)

@@ -9,8 +9,7 @@ import numpy as np
 from dipy_ebp._command.writers import Write
 from dipy_ebp._core.status import Status
 from dipy_ebp._fit import EBPFit
-from dipy_ebp.io._nifti import write_map
-from dipy_ebp.io._scan import Source
+from dipy_ebp.io._nifti import MapWriter
 
 MAPS: dict[str, Callable[[EBPFit], np.ndarray]] = {
     "peaks_dirs.nii.gz": lambda fit: fit.peak_dirs,
@@ -31,15 +30,17 @@ MAPS: dict[str, Callable[[EBPFit], np.ndarray]] = {
     "rmse.nii.gz": lambda fit: fit.rmse,
     "status.nii.gz": lambda fit: fit.status,
     "n_outliers.nii.gz": lambda fit: fit.outliers.sum(axis=-1, dtype=np.int16),
-    # Last, so that the others are written while it is made.
     "shm.nii.gz": lambda fit: fit.shm_coeff,
 }
 
 
 def map_writes(
-    paths: dict[str, Path], voxels: EBPFit, source: Source
+    paths: dict[str, Path], voxels: EBPFit, maps: MapWriter
 ) -> Iterator[Write]:
-    """Prepare every map of `voxels`, the fit of the mask's voxels in a row."""
-    for name, values in MAPS.items():
+    """Yield the write of each map of `voxels`, the mask's voxels with their SH made."""
+
+    def write(name: str) -> None:
         outside = Status.OUTSIDE_MASK if name == "status.nii.gz" else 0
-        yield partial(write_map, paths[name], values(voxels), source, outside=outside)
+        maps.write(paths[name], MAPS[name](voxels), outside=outside)
+
+    return (partial(write, name) for name in reversed(MAPS))  # the largest first

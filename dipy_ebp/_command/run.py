@@ -42,7 +42,7 @@ from dipy_ebp._core.frames import describe_frame
 from dipy_ebp._fit import EBPFit
 from dipy_ebp._parallel.threads import count_workers
 from dipy_ebp.io._beside import complete_files
-from dipy_ebp.io._nifti import write_map
+from dipy_ebp.io._nifti import MapWriter
 from dipy_ebp.io._pam5 import write_pam
 from dipy_ebp.io._prior import read_prior
 from dipy_ebp.io._scan import Source
@@ -136,13 +136,15 @@ def _fit_and_write(
     leftovers = _leftovers(job, record["outputs"])
     with _naming_write_errors(job.folder), replacing_all(outputs) as drafts:
         n_threads = count_workers(settings.num_threads)
-        with _timed(seconds, "write"), writers(n_threads) as submit:
-            submit(partial(fit.save, drafts[_FIT]))
-            for write in _writes(
-                drafts, voxels, source, used if settings.mrtrix else None
-            ):
-                submit(write)
-            write_sheet(drafts[_SHEET], fit, source, example, spoiled, notes)
+        with _timed(seconds, "write"):
+            references = used if settings.mrtrix else None
+            writes = _writes(drafts, voxels, source, references, n_threads)
+            with writers(n_threads) as submit:
+                for write in partial(fit.save, drafts[_FIT]), *writes:
+                    submit(write)
+                for write in _pam_writes(drafts, voxels, source):
+                    submit(write)
+                write_sheet(drafts[_SHEET], fit, source, example, spoiled, notes)
         written = {f"{job.prefix}{n}": p for n, p in drafts.items() if n != RECORD}
         sizes = {name: path.stat().st_size for name, path in written.items()}
         write_record(drafts[RECORD], {**record, "output_bytes": sizes | leftovers})
@@ -154,19 +156,28 @@ def _writes(
     voxels: EBPFit,
     source: Source,
     references: dict[str, float] | None,
-) -> Iterator[Write]:
-    """Prepare each file from the mask's voxels alone, whose SH are made only once."""
+    n_threads: int,
+) -> list[Write]:
+    """Make the voxels' harmonics on all threads, and return the images' writes."""
+    voxels._make_shm_coeff(n_threads)
+    maps = MapWriter(source.image, source.mask)
+    writes = [*map_writes(drafts, voxels, maps)]
     if _MASK in drafts:
         ones = np.ones(voxels.shape, dtype=np.uint8)
-        yield partial(write_map, drafts[_MASK], ones, source)
-    yield from map_writes(drafts, voxels, source)
+        writes.append(partial(maps.write, drafts[_MASK], ones))
+    if references:
+        writes += mrtrix_writes(drafts, voxels, source, maps, references, n_threads)
+    return writes
+
+
+def _pam_writes(
+    drafts: dict[str, Path], voxels: EBPFit, source: Source
+) -> Iterator[Write]:
     for name in _PAM, _OFF_GRID_PAM:
         if name in drafts:
             off_grid = name == _OFF_GRID_PAM
             pam = voxels.to_pam(affine=source.image.affine, off_grid=off_grid)
             yield partial(write_pam, drafts[name], pam, source.mask)
-    if references:
-        yield from mrtrix_writes(drafts, voxels, source, references)
 
 
 def _refuse_to_replace_inputs(job: Job, outputs: dict[str, Path]) -> None:

@@ -1,14 +1,15 @@
 """ODFs of fitted voxels, on a sphere or as spherical harmonics."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable
 from numbers import Integral
 
 import numpy as np
 from dipy.core.sphere import Sphere
 from dipy.reconst.shm import sph_harm_lookup
 
-from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.arrays import Floats, Integers
+from dipy_ebp._core.batches import map_batches
 from dipy_ebp._core.tables import Tables
 from dipy_ebp._solver.bundles import bundles_of
 from dipy_ebp._solver.odf import USUAL_CONE, odf_batch
@@ -20,7 +21,8 @@ _MAX_SH_ORDER = 32
 _SERIAL_WORK, _LEAST_ROWS = 2**18, 4  # OpenBLAS keeps this many products to one thread
 
 
-def _batches(results: Tables, vertices: Floats) -> Iterator[tuple[slice, Floats]]:
+def _sampler(results: Tables, vertices: Floats) -> Callable[[Integers], Floats]:
+    """Return what gives some voxels' ODFs, in rows that are padded with zeros."""
     columns = np.zeros((3, padded(len(vertices))))
     columns[:, : len(vertices)] = vertices.T
     # A fit from the published algorithm or an early release has no uncertainty.
@@ -30,12 +32,21 @@ def _batches(results: Tables, vertices: Floats) -> Iterator[tuple[slice, Floats]
     doubtful = np.zeros((len(results), 4))
     doubtful[:, :3] = results.voxels.get("doubtful_dir", 0)
     doubtful[:, 3] = results.voxels.get("doubtful_weight", 0)
-    for start in range(0, len(results), _BATCH):
-        batch = slice(start, start + _BATCH)
-        fascicles = bundles_of(results, "fascicles", batch)
-        out = np.empty((len(fascicles.counts), columns.shape[1]))
-        odf_batch(fascicles, cones, doubtful[batch], columns, out)
-        yield batch, out[:, : len(vertices)]
+    every = bundles_of(results, "fascicles", slice(None))
+
+    def sample(rows: Integers) -> Floats:
+        fascicles = every._replace(starts=every.starts[rows], counts=every.counts[rows])
+        out = np.empty((len(rows), columns.shape[1]))
+        odf_batch(fascicles, cones, doubtful[rows], columns, out)
+        return out
+
+    return sample
+
+
+def _lobed(results: Tables) -> Integers:
+    """Return the voxels whose ODF is not zero."""
+    weights = results.counts("fascicles") + results.voxels.get("doubtful_weight", 0)
+    return weights.nonzero()[0]
 
 
 def serial_product(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
@@ -54,9 +65,11 @@ def serial_product(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 
 def sample_odf(results: Tables, mask: np.ndarray, vertices: Floats) -> Floats:
     """Return the volume of ODFs at unit vectors."""
-    odf, positions = np.zeros((mask.size, len(vertices))), np.flatnonzero(mask)
-    for batch, values in _batches(results, vertices):
-        odf[positions[batch]] = values
+    odf, positions = np.zeros((mask.size, len(vertices))), mask.ravel().nonzero()[0]
+    sample, lobed = _sampler(results, vertices), _lobed(results)
+    for start in range(0, len(lobed), _BATCH):
+        rows = lobed[start : start + _BATCH]
+        odf[positions[rows]] = sample(rows)[:, : len(vertices)]
     return odf.reshape(*mask.shape, len(vertices))
 
 
@@ -101,14 +114,21 @@ def project_odf(
     sh_order_max: int,
     basis_type: str | None,
     legacy: bool,
+    n_threads: int = 1,
 ) -> Floats:
     """Return the volume of ODFs as their least-squares spherical harmonic series."""
     nodes, areas = _quadrature(check_sh_order(sh_order_max) + _LOBE_BANDWIDTH)
     basis = sh_basis(nodes, sh_order_max, basis_type, legacy)
+    n_nodes, size = basis.shape
+    projection = np.zeros((padded(n_nodes), padded(size)))  # BLAS likes whole vectors
     # The legacy tournier07 basis is orthogonal, but not of unit norm.
-    projection = np.ascontiguousarray(areas[:, None] * basis / (areas @ basis**2))
-    sh, positions = np.zeros((mask.size, basis.shape[1])), np.flatnonzero(mask)
-    for batch, values in _batches(results, nodes.vertices):
-        lobed = np.flatnonzero(values.max(axis=1))
-        sh[positions[batch][lobed]] = serial_product(values[lobed], projection)
-    return sh.reshape(*mask.shape, basis.shape[1])
+    projection[:n_nodes, :size] = areas[:, None] * basis / (areas @ basis**2)
+    sh, positions = np.zeros((mask.size, size)), np.flatnonzero(mask)
+    sample, lobed = _sampler(results, nodes.vertices), _lobed(results)
+
+    def project(batch: slice) -> None:
+        rows = lobed[batch]
+        sh[positions[rows]] = serial_product(sample(rows), projection)[:, :size]
+
+    map_batches(project, len(lobed), _BATCH, n_threads)
+    return sh.reshape(*mask.shape, size)

@@ -8,16 +8,15 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from nibabel.affines import apply_affine, voxel_sizes
-from nibabel.openers import ImageOpener
 from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 from nibabel.spatialimages import HeaderDataError
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.limits import memory_limit
+from dipy_ebp.io._deflate import DeflateError, open_unpacked
 from dipy_ebp.io._mif import MIF_ENDINGS, open_mif
 from dipy_ebp.io._nifti import open_nifti
 from dipy_ebp.io._numbers import LimitError
@@ -25,7 +24,9 @@ from dipy_ebp.io._numbers import LimitError
 _GRID_TOLERANCE = 0.05  # in voxels; headers store the affine in single precision
 _FORM_TOLERANCE = 0.5  # in voxels; a qform holds angles near 180 degrees poorly
 _MOST_GZIP_RATIO = 1032
-_VOLUMES_AT_ONCE = 32
+_VOLUMES_AT_ONCE = 48
+_VOXELS_AT_ONCE = 2048  # which stay in the cache while they are transposed
+_DAMAGE = (DeflateError, EOFError, HeaderDataError, OSError, ValueError, zlib.error)
 
 
 class Image:
@@ -56,13 +57,7 @@ class Image:
 
     def volumes(self) -> Iterator[np.ndarray]:
         """Yield each volume in turn, scaled as the header says."""
-        # nibabel would hold a compressed image twice, and a scaled one as doubles.
-        stored = self._stored
-        file: Any
-        with self._naming_damage(), ImageOpener(stored.data_file) as file:
-            for raw in stored.volumes(file):
-                yield raw * stored.slope + stored.intercept if self._is_scaled else raw
-            file.read(1)  # gzip compares its checksum only at the end
+        return map(self._scaled, self._raw_volumes())
 
     def read(self, kept: np.ndarray, inside: np.ndarray | None = None) -> np.ndarray:
         """Return the kept volumes, as (X, Y, Z, N); zero but for `inside`, if given.
@@ -71,16 +66,21 @@ class Image:
         the mask.
         """
         shape = (*self.grid, int(kept.sum()))
-        volumes = (v for v, keep in zip(self.volumes(), kept, strict=True) if keep)
+        volumes = (v for v, keep in zip(self._raw_volumes(), kept, strict=True) if keep)
         data = np.zeros(shape, self._dtype, order="F" if inside is None else "C")
         if inside is None:
             for index, volume in enumerate(volumes):
-                data[..., index] = volume
+                data[..., index] = self._scaled(volume)
             return data
-        (i, j, k), start = np.nonzero(inside), 0
-        rows = (volume[i, j, k] for volume in volumes)
-        while block := list(itertools.islice(rows, _VOLUMES_AT_ONCE)):
-            data[i, j, k, start : start + len(block)] = np.array(block).T
+        rows, start = data.reshape(-1, shape[-1]), 0
+        targets = np.flatnonzero(inside)
+        sources = np.ravel_multi_index(np.nonzero(inside), self.grid, order="F")
+        columns = (volume.ravel(order="F").take(sources) for volume in volumes)
+        while block := list(itertools.islice(columns, _VOLUMES_AT_ONCE)):
+            for first in range(0, len(targets), _VOXELS_AT_ONCE):
+                some = slice(first, first + _VOXELS_AT_ONCE)
+                values = self._scaled(np.array([column[some] for column in block]))
+                rows[targets[some], start : start + len(block)] = values.T
             start += len(block)
         return data
 
@@ -120,6 +120,16 @@ class Image:
                     f"{shift:.3g} mm apart. The sform is used.",
                     stacklevel=2,
                 )
+
+    def _raw_volumes(self) -> Iterator[np.ndarray]:
+        # nibabel would hold a compressed image twice, and a scaled one as doubles.
+        with self._naming_damage(), open_unpacked(self._stored.data_file) as file:
+            yield from self._stored.volumes(file)
+            file.read(1)  # gzip compares its checksum only at the end
+
+    def _scaled(self, raw: np.ndarray) -> np.ndarray:
+        stored = self._stored
+        return raw * stored.slope + stored.intercept if self._is_scaled else raw
 
     def _shift(self, affine: Floats) -> float:
         """Return how far from this image's own places another affine puts voxels."""
@@ -166,7 +176,7 @@ class Image:
             yield
         except LimitError:
             raise
-        except (EOFError, HeaderDataError, OSError, ValueError, zlib.error) as error:
+        except _DAMAGE as error:
             cause = str(error).partition("\n")[0]
             raise ValueError(
                 f"{self.path}: the file is truncated or damaged ({cause})."

@@ -15,7 +15,9 @@ from dipy_ebp.io._deflate import write_gzip
 from dipy_ebp.io._stored import Stored
 
 if TYPE_CHECKING:
-    from dipy_ebp.io._scan import Source
+    from dipy_ebp.io._images import Image
+
+_VOXELS_AT_ONCE = 512  # which stay in the cache while they are transposed
 
 
 def open_nifti(path: Path) -> Stored | None:
@@ -48,32 +50,43 @@ def open_nifti(path: Path) -> Stored | None:
     )
 
 
-def write_map(
-    path: Path, values: np.ndarray, source: "Source", *, outside: int = 0
-) -> None:
-    """Write a ``.nii.gz`` of a value, or an array of them, for each masked voxel."""
-    dtype = np.float32 if values.dtype.kind == "f" else values.dtype
-    series = (math.prod(values.shape[1:]),) if values.ndim > 1 else ()
-    columns = values.reshape(len(values), math.prod(series))
-    places = np.ravel_multi_index(np.nonzero(source.mask), source.mask.shape, order="F")
+class MapWriter:
+    """Writes ``.nii.gz`` images of a mask's voxels, with a scan's geometry."""
 
-    # One volume at a time, in the file's order, so that memory follows the mask.
-    def parts() -> Iterator[np.ndarray]:
-        yield np.frombuffer(_header(source.mask.shape + series, dtype, source), "u1")
-        volume = np.full(source.mask.size, outside, dtype)
-        for column in np.array(columns.T, dtype, order="C"):
-            volume[places] = column
+    def __init__(self, scan: "Image", mask: np.ndarray) -> None:
+        self._scan = scan
+        # The voxels come with the last axis fastest, and a file has the first fastest.
+        rows = np.zeros(mask.shape, dtype=np.intp)
+        rows[mask] = np.arange(np.count_nonzero(mask))
+        self._inside = mask.ravel(order="F")
+        self._order = rows.T[mask.T]
+
+    def write(self, path: Path, values: np.ndarray, *, outside: int = 0) -> None:
+        """Write a value, or an array of them, for each voxel of the mask."""
+        write_gzip(path, self._parts(values, outside))
+
+    def _parts(self, values: np.ndarray, outside: int) -> Iterator[np.ndarray]:
+        """Yield the header and then each volume, so that memory follows the mask."""
+        dtype = np.float32 if values.dtype.kind == "f" else values.dtype
+        series = (math.prod(values.shape[1:]),) if values.ndim > 1 else ()
+        yield np.frombuffer(_header(self._scan.grid + series, dtype, self._scan), "u1")
+        rows = np.ascontiguousarray(values).reshape(len(values), math.prod(series))
+        columns = np.empty(rows.shape[::-1], dtype)
+        for start in range(0, len(rows), _VOXELS_AT_ONCE):
+            some = slice(start, start + _VOXELS_AT_ONCE)
+            columns[:, some] = rows.take(self._order[some], axis=0).T
+        volume = np.full(len(self._inside), outside, dtype)
+        for column in columns:
+            volume[self._inside] = column
             yield volume
 
-    write_gzip(path, parts())
 
-
-def _header(shape: tuple[int, ...], dtype: Any, source: "Source") -> bytes:
+def _header(shape: tuple[int, ...], dtype: Any, like: "Image") -> bytes:
     """Return all of a file that comes before its data."""
     # A fresh header: the scan's scaling, display range and timing do not carry over.
-    scan = source.image.header
+    scan = like.header
     kind = nib.Nifti2Image if isinstance(scan, nib.Nifti2Header) else nib.Nifti1Image
-    image = kind(np.broadcast_to(np.zeros((), dtype), shape), source.image.affine)
+    image = kind(np.broadcast_to(np.zeros((), dtype), shape), like.affine)
     image.header["xyzt_units"] = scan["xyzt_units"] % 8  # the bits for space
     if scan["qform_code"]:
         image.set_qform(*scan.get_qform(coded=True), update_affine=False)

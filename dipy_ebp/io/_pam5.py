@@ -5,22 +5,33 @@ a file that never fails, and the error is raised once it has finished.
 """
 
 import io
+import math
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import h5py
 import numpy as np
-from dipy.direction.peaks import PeaksAndMetrics
 
 from dipy_ebp.io._deflate import as_zlib
+
+if TYPE_CHECKING:
+    from dipy.direction.peaks import PeaksAndMetrics
 
 _VERSION = "0.0.1"
 _PER_VOXEL = ("peak_dirs", "peak_values", "peak_indices", "shm_coeff", "gfa", "qa")
 _HARMONICS = "shm_coeff"
-_BLOCK = 8  # voxels along each side of a chunk
+_BLOCK = 16  # voxels along each side of a chunk
+
+
+class _Chunk(NamedTuple):
+    """A block of the grid that holds some of the mask."""
+
+    corner: list[int]
+    places: np.ndarray  # of the mask's voxels in the block, in C order
+    rows: np.ndarray  # of the same voxels in the arrays
 
 
 class _PatientFile(io.FileIO):
@@ -48,7 +59,7 @@ class _PatientFile(io.FileIO):
             self.error = self.error or error
 
 
-def write_pam(path: Path, pam: PeaksAndMetrics, mask: np.ndarray) -> None:
+def write_pam(path: Path, pam: "PeaksAndMetrics", mask: np.ndarray) -> None:
     """Write what DIPY's `save_pam` would for a volume, from its mask's voxels."""
     # On another thread, where Ctrl-C cannot make a write fail either.
     with _PatientFile(path, "w+") as file, ThreadPoolExecutor(1) as thread:
@@ -59,7 +70,7 @@ def write_pam(path: Path, pam: PeaksAndMetrics, mask: np.ndarray) -> None:
                 raise file.error
 
 
-def _save(file: _PatientFile, pam: PeaksAndMetrics, mask: np.ndarray) -> None:
+def _save(file: _PatientFile, pam: "PeaksAndMetrics", mask: np.ndarray) -> None:
     with h5py.File(file, "w") as store:
         store.attrs["version"] = _VERSION
         group = store.create_group("pam")
@@ -68,38 +79,53 @@ def _save(file: _PatientFile, pam: PeaksAndMetrics, mask: np.ndarray) -> None:
         group["affine"] = pam.affine
         if pam.B is not None:
             group["B"] = pam.B
-        rows = np.full(mask.shape, -1)
-        rows[mask] = np.arange(np.count_nonzero(mask))
+        sides = np.minimum(mask.shape, _BLOCK).tolist()
+        chunks = list(_chunks(mask, sides))
         for name in _PER_VOXEL:
             if (values := getattr(pam, name)) is not None:
-                _save_volume(group, name, values, rows)
+                dataset = group.create_dataset(
+                    name,
+                    mask.shape + values.shape[1:],
+                    values.dtype,
+                    chunks=(*sides, *values.shape[1:]),
+                    compression="gzip",
+                    shuffle=name == _HARMONICS,
+                    fillvalue=-1 if name == "peak_indices" else 0,
+                )
+                _fill(dataset, values, chunks)
 
 
-def _save_volume(
-    group: h5py.Group, name: str, values: np.ndarray, rows: np.ndarray
-) -> None:
+def _chunks(mask: np.ndarray, sides: list[int]) -> Iterator[_Chunk]:
+    """Yield the blocks to write. The others read as a dataset's fill value."""
+    counts = -(-np.array(mask.shape) // sides)
+    rows = np.full(counts * sides, -1)
+    rows[tuple(map(slice, mask.shape))][mask] = np.arange(np.count_nonzero(mask))
+    for index in np.ndindex(*counts):
+        corner = np.multiply(index, sides)
+        block = rows[tuple(map(slice, corner, corner + sides))].ravel()
+        if len(places := np.flatnonzero(block >= 0)):
+            yield _Chunk(corner.tolist(), places, block[places])
+
+
+def _fill(dataset: h5py.Dataset, values: np.ndarray, chunks: list[_Chunk]) -> None:
     """Compress the chunks here, since HDF5 would be slower and hold the GIL."""
-    chunks = (*np.minimum(rows.shape, _BLOCK), *values.shape[1:])
-    is_harmonics = name == _HARMONICS
-    outside = -1 if name == "peak_indices" else 0
-    dataset = group.create_dataset(
-        name,
-        rows.shape + values.shape[1:],
-        values.dtype,
-        chunks=chunks,
-        compression="gzip",
-        shuffle=is_harmonics,
-        fillvalue=outside,
-    )
-    # DIPY's trackers need doubles, but the harmonics' last digits only fill the disk.
-    precision = np.float32 if is_harmonics else values.dtype
-    for block in dataset.iter_chunks():
-        part = rows[block[:3]]
-        inside = np.nonzero(part >= 0)
-        if not len(inside[0]):  # a chunk that is never written reads as the fill
-            continue
-        chunk = np.full(chunks, outside, values.dtype)
-        chunk[inside] = values[part[inside]].astype(precision)
-        raw = chunk.view(np.uint8).reshape(-1, values.itemsize)
-        packed = as_zlib(np.ascontiguousarray(raw.T if is_harmonics else raw))
-        dataset.id.write_direct_chunk(tuple(axis.start for axis in block), packed)
+    shape = math.prod(dataset.chunks[:3]), *values.shape[1:]
+    values = np.ascontiguousarray(values)
+    shuffled, outside = dataset.shuffle, dataset.fillvalue
+    for corner, places, rows in chunks:
+        if shuffled:
+            block = np.zeros((values.itemsize, *shape), np.uint8)
+            block[:, places] = _rounded_bytes(values.take(rows, axis=0))
+        else:
+            block = np.full(shape, outside, values.dtype)
+            block[places] = values.take(rows, axis=0)
+        dataset.id.write_direct_chunk(corner + [0] * len(shape[1:]), as_zlib(block))
+
+
+def _rounded_bytes(harmonics: np.ndarray) -> np.ndarray:
+    """Return every number's first byte, then its second, and so on, as HDF5 shuffles.
+
+    DIPY's trackers need doubles, but the harmonics' last digits only fill the disk.
+    """
+    rounded = harmonics.astype(np.float32).astype(harmonics.dtype)
+    return np.moveaxis(rounded[..., None].view(np.uint8), -1, 0).copy()
