@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from dipy.core.gradients import GradientTable
 from dipy.core.sphere import Sphere
-from dipy.direction.peaks import PeaksAndMetrics
 from dipy.reconst.base import ReconstFit
 from numpy.typing import ArrayLike
 
@@ -17,11 +16,12 @@ from dipy_ebp._core.inputs import per_voxel
 from dipy_ebp._core.status import Status
 from dipy_ebp._core.tables import MAX_FASCICLES, Tables
 from dipy_ebp._results.odf import project_odf, sample_odf
-from dipy_ebp._results.pam import make_pam
 from dipy_ebp._results.predict import predict_signal
 from dipy_ebp._results.storage import read_fit, write_fit
 
 if TYPE_CHECKING:
+    from dipy.direction.peaks import PeaksAndMetrics
+
     from dipy_ebp._model import EBPModel
 
 
@@ -270,7 +270,7 @@ class EBPFit(ReconstFit):
 
     def to_pam(
         self, *, affine: ArrayLike | None = None, off_grid: bool = False
-    ) -> PeaksAndMetrics:
+    ) -> "PeaksAndMetrics":
         """Return the fascicles for DIPY's trackers and ``save_pam``.
 
         Parameters
@@ -287,6 +287,8 @@ class EBPFit(ReconstFit):
         -------
         PeaksAndMetrics
         """
+        from dipy_ebp._results.pam import make_pam  # DIPY's trackers import slowly
+
         peaks, order = (self.peak_dirs, self.peak_values), self.model.sh_order_max
         return make_pam(peaks, self.shm_coeff, order, affine, off_grid)
 

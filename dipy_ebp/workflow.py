@@ -8,17 +8,17 @@ import os
 import signal
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from dipy.workflows.flow_runner import run_flow
 from dipy.workflows.workflow import Workflow
 
 from dipy_ebp import __version__
-from dipy_ebp._command.jobs import Destination
+from dipy_ebp._command.garbage import rare_collections
 from dipy_ebp._command.log import EXPECTED, explain, logger
-from dipy_ebp._command.run import Done
-from dipy_ebp._command.settings import Settings
-from dipy_ebp._command.study import Study
-from dipy_ebp.io._beside import IMAGE_ENDING
+
+if TYPE_CHECKING:
+    from dipy_ebp._command.run import Done
 
 __all__ = ["ReconstEBPFlow"]
 
@@ -122,6 +122,11 @@ class ReconstEBPFlow(Workflow):
         out_prefix : string, optional
             Text to put before the name of each output, so as to share a folder.
         """
+        # Imported here, so that --help does not wait for the solver's libraries.
+        from dipy_ebp._command.jobs import Destination
+        from dipy_ebp._command.settings import Settings
+        from dipy_ebp._command.study import Study
+
         paths = {
             "dwi": input_files,
             "bvals": bvalues_files,
@@ -160,7 +165,7 @@ class ReconstEBPFlow(Workflow):
         else:
             study.fit(to, None if prior is None else Path(prior), self._note_outputs)
 
-    def _note_outputs(self, done: Done) -> None:
+    def _note_outputs(self, done: "Done") -> None:
         self.last_generated_outputs = done.outputs
         self.flat_outputs = list(done.outputs.values())
 
@@ -182,7 +187,7 @@ def _with_file_flags(words: list[str]) -> list[str]:
             name = word.lstrip("-")
             if "=" not in name and not any(s.startswith(name) for s in switches):
                 options += itertools.islice(remaining, 1)
-    if len(files) > 4 or any(map(IMAGE_ENDING.search, files[1:3])):
+    if len(files) > 4 or any(map(_names_an_image, files[1:3])):
         raise ValueError(
             "The order of the arguments is dwi, bvals, bvecs, mask. Put wildcards in "
             "quotes, and give a mask without the tables as --mask_files."
@@ -193,6 +198,12 @@ def _with_file_flags(words: list[str]) -> list[str]:
     return [*named, *options, *(["--", files[0]] if files else [])]
 
 
+def _names_an_image(word: str) -> bool:
+    from dipy_ebp.io._beside import IMAGE_ENDING
+
+    return bool(IMAGE_ENDING.search(word))
+
+
 def main() -> None:
     """Run ``dipy_fit_ebp`` on the process's arguments."""
     # DIPY 1.12 accepts --log_level, but always logs at INFO.
@@ -201,6 +212,7 @@ def main() -> None:
     parser.add_argument("--log_file")
     log = parser.parse_known_args()[0]
     logger.setLevel(log.log_level or "INFO")
+    logging.getLogger("matplotlib").setLevel(logging.WARNING)
     logging.getLogger("distributed").propagate = False  # Dask is talkative at INFO
     version = {
         "action": "version",
@@ -211,8 +223,9 @@ def main() -> None:
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     words = sys.argv
     try:
-        sys.argv = [words[0], *_with_file_flags(words[1:])]
-        run_flow(ReconstEBPFlow(), extra_args={"version": version})
+        with rare_collections():
+            sys.argv = [words[0], *_with_file_flags(words[1:])]
+            run_flow(ReconstEBPFlow(), extra_args={"version": version})
     except EXPECTED as error:
         if log.log_file and logger.hasHandlers():
             logger.error(explain(error))

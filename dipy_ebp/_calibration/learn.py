@@ -12,13 +12,17 @@ from dipy_ebp._calibration.sampling import anisotropic_voxels
 from dipy_ebp._calibration.spoiled import sound_volumes
 from dipy_ebp._core.acquisition import Acquisition
 from dipy_ebp._core.arrays import Floats, Integers
+from dipy_ebp._core.batches import map_batches
 from dipy_ebp._core.inputs import read_voxels, shuffled
 from dipy_ebp._core.prior import Prior
+from dipy_ebp._core.tables import Tables, concatenate
 from dipy_ebp._results.predict import residuals
+from dipy_ebp._solver.refined.batch import Batch
 from dipy_ebp._solver.refined.solver import RefinedSolver
 
 _N_ROUNDS = 6
 _AMPLE_SAMPLE = 100
+_BATCH = 100  # voxels
 _LEAST_SIGMA_VARIATION = 0.08
 
 
@@ -28,6 +32,7 @@ def learn_prior(
     mask: np.ndarray,
     sigmas: Floats | None,
     rician: bool,
+    n_threads: int = 1,
 ) -> Prior:
     """Return the prior under which a sample of the scan is most probable."""
     positions = np.flatnonzero(mask)
@@ -57,10 +62,10 @@ def learn_prior(
 
         def errors(where: Integers) -> Floats:
             voxels = read(where)
-            tables = solver.fit(voxels, None)
+            tables = _fit(solver, solver.new_batch(voxels, None), n_threads)
             return residuals(solver.signal_model, acquisition, tables, voxels)
 
-        levels = solver.fit(sample, None).voxels["sigma"]
+        levels = _fit(solver, solver.new_batch(sample, None), n_threads).voxels["sigma"]
         prior = replace(
             prior,
             sigma=_noise_level(levels[levels > 0], acquisition),
@@ -71,8 +76,20 @@ def learn_prior(
         solver = RefinedSolver(acquisition, prior, rician)
         known = None if sigmas is None else sigmas[np.searchsorted(positions, chosen)]
         batch = solver.new_batch(sample, known, posteriors=True)
-        prior = improved_prior(prior, start, solver.run(batch).counts("kernels"), batch)
+        counts = _fit(solver, batch, n_threads).counts("kernels")
+        prior = improved_prior(prior, start, counts, batch)
     return prior
+
+
+def _fit(solver: RefinedSolver, batch: Batch, n_threads: int) -> Tables:
+    """Do as ``solver.run(batch)`` does, with the voxels shared between threads."""
+    if not len(batch.data):
+        return solver.run(batch)
+
+    def run(rows: slice) -> Tables:
+        return solver.run(Batch(*(array[rows] for array in batch)))
+
+    return concatenate(map_batches(run, len(batch.data), _BATCH, n_threads))
 
 
 def _noise_level(estimates: Floats, acquisition: Acquisition) -> tuple[float, float]:

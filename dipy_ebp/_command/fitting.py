@@ -8,13 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from nibabel.affines import voxel_sizes
 
+from dipy_ebp._calibration.learn import learn_prior
 from dipy_ebp._command.log import logger
 from dipy_ebp._command.settings import Settings
+from dipy_ebp._core.acquisition import read_table
 from dipy_ebp._core.frames import describe_frame
 from dipy_ebp._core.inputs import known_sigmas
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._fit import EBPFit
 from dipy_ebp._model import EBPModel
+from dipy_ebp._parallel.threads import count_workers
 from dipy_ebp.io._images import Image
 from dipy_ebp.io._prior import shared_fields
 from dipy_ebp.io._scan import Source, open_scan
@@ -58,11 +61,12 @@ def make_model(scan: Loaded, settings: Settings, shared: Prior | None) -> EBPMod
     prior = shared or Prior()
     if not settings.no_calibration:
         logger.info("Calibrating")
-        own = EBPModel.from_data(
-            gtab, scan.data, mask=mask, sigma=scan.sigma, **options
-        )
+        # As EBPModel.from_data does, but on all the threads.
+        sigmas = None if scan.sigma is None else known_sigmas(scan.sigma, mask)
+        n_threads, rician = count_workers(settings.num_threads), options["noise_floor"]
+        own = learn_prior(read_table(gtab), scan.data, mask, sigmas, rician, n_threads)
         fields = shared_fields(shared) if shared else {}
-        prior = dataclasses.replace(own.prior or prior, **fields)
+        prior = dataclasses.replace(own, **fields)
     if (threshold := settings.crossing_threshold) is not None:
         prior = dataclasses.replace(prior, crossing_threshold=threshold)
     return EBPModel(gtab, prior=prior, sigma=settings.sigma, **options)

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from dipy_ebp._command.densities import (
 )
 from dipy_ebp._command.drafts import check_writable, replacing_all
 from dipy_ebp._command.earlier import fingerprint, finished_record, own_files
+from dipy_ebp._command.example import choose_example
 from dipy_ebp._command.fitting import fit_scan, load, make_model
 from dipy_ebp._command.jobs import Job
 from dipy_ebp._command.log import logged_warnings, logger
@@ -34,7 +36,6 @@ from dipy_ebp._command.record import (
     write_record,
 )
 from dipy_ebp._command.settings import Settings
-from dipy_ebp._command.sheet import choose_example, write_sheet
 from dipy_ebp._command.spoiled import find_spoiled
 from dipy_ebp._command.wording import reword
 from dipy_ebp._command.writers import Write, writers
@@ -144,7 +145,9 @@ def _fit_and_write(
                     submit(write)
                 for write in _pam_writes(drafts, voxels, source):
                     submit(write)
-                write_sheet(drafts[_SHEET], fit, source, example, spoiled, notes)
+                _import_sheet().write_sheet(
+                    drafts[_SHEET], fit, source, example, spoiled, notes
+                )
         written = {f"{job.prefix}{n}": p for n, p in drafts.items() if n != RECORD}
         sizes = {name: path.stat().st_size for name, path in written.items()}
         write_record(drafts[RECORD], {**record, "output_bytes": sizes | leftovers})
@@ -178,6 +181,13 @@ def _pam_writes(
             off_grid = name == _OFF_GRID_PAM
             pam = voxels.to_pam(affine=source.image.affine, off_grid=off_grid)
             yield partial(write_pam, drafts[name], pam, source.mask)
+
+
+def _import_sheet() -> ModuleType:
+    """Import Matplotlib only now, while other threads have files to write."""
+    with warnings.catch_warnings(action="ignore"):  # they say nothing about the scan
+        from dipy_ebp._command import sheet
+    return sheet
 
 
 def _refuse_to_replace_inputs(job: Job, outputs: dict[str, Path]) -> None:

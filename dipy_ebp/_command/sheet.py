@@ -3,7 +3,7 @@
 import textwrap
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import matplotlib.style
 import nibabel as nib
@@ -14,11 +14,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from dipy_ebp._command.example import Example
 from dipy_ebp._command.spoiled import Spoiled
 from dipy_ebp._core.status import Status
 from dipy_ebp._fit import EBPFit
-from dipy_ebp._model import EBPModel
-from dipy_ebp._path import SolutionPath
 from dipy_ebp.io._scan import Source
 from dipy_ebp.plot import plot_fascicles, plot_odf, plot_solution_path
 from dipy_ebp.plot._slices import TOWARDS, Key, show_slice, slice_key
@@ -33,30 +32,6 @@ _PLANES = ("Sagittal", "Coronal", "Axial")
 _FLAGGED = "#00E5FF"
 _LINE_LENGTH = 190
 _PANELS_HEIGHT, _LINE_HEIGHT = 13.9, 0.17  # in inches
-
-
-class Example(NamedTuple):
-    """The voxel that the sheet shows in detail."""
-
-    voxel: tuple[int, ...]
-    path: SolutionPath
-
-
-def choose_example(
-    voxels: EBPFit, mask: np.ndarray, data: np.ndarray, sigma: Any
-) -> Example | None:
-    """Return a typical crossing, or failing that a typical single fascicle."""
-    for slot in 1, 0:
-        sizes = voxels.fractions[:, slot]
-        if sizes.any():
-            ranked = np.argsort(sizes)[-np.count_nonzero(sizes) :]
-            index = tuple(np.argwhere(mask)[ranked[3 * len(ranked) // 4]].tolist())
-            model = voxels.model
-            if np.ndim(sigma):  # the model does not hold a map
-                known = float(sigma[index]) or None
-                model = EBPModel(model.gtab, **{**model._options(), "sigma": known})
-            return Example(index, model.solution_path(data[index]))
-    return None
 
 
 def write_sheet(

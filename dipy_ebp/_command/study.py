@@ -1,5 +1,6 @@
 """Going through a study's scans, so that one bad scan does not stop the rest."""
 
+import gc
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -77,6 +78,9 @@ class Study:
             self._faults[scan] = explain(error)
             logger.error(explain(error), exc_info=not isinstance(error, EXPECTED))
             return None
+        finally:
+            if self._count > 1:
+                gc.collect()  # a sheet's figure and a traceback's frames are cycles
 
     def _raise_faults(self) -> None:
         if self._faults:

@@ -1,10 +1,15 @@
 """Writing files on spare threads, while the calling one prepares the next."""
 
+import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 
 Write = Callable[[], None]
+
+# A write needs the GIL for an instant between its long steps. While the calling thread
+# runs Python, it would by default wait 5 ms for it each time.
+_SWITCH_SECONDS = 5e-5
 
 
 @contextmanager
@@ -19,7 +24,9 @@ def writers(n_threads: int) -> Iterator[Callable[[Write], None]]:
         return
     pool = ThreadPoolExecutor(n_threads - 1, "dipy_ebp")
     queue: list[tuple[Future[None], Write]] = []
+    usual_interval = sys.getswitchinterval()
     try:
+        sys.setswitchinterval(_SWITCH_SECONDS)
         yield lambda write: queue.append((pool.submit(write), write))
         for future, write in reversed(queue):
             if future.cancel():
@@ -28,4 +35,5 @@ def writers(n_threads: int) -> Iterator[Callable[[Write], None]]:
             if not future.cancelled():
                 future.result()
     finally:
+        sys.setswitchinterval(usual_interval)
         pool.shutdown(cancel_futures=True)

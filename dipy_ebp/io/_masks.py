@@ -4,8 +4,6 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from dipy.segment.threshold import otsu
-from dipy.segment.utils import remove_holes_and_islands
 from numpy.lib.stride_tricks import sliding_window_view
 
 from dipy_ebp._core.inputs import check_mask
@@ -33,6 +31,10 @@ def read_mask(path: Path, scan: Image) -> np.ndarray:
 
 def make_mask(scan: Image, kept: np.ndarray, is_b0: np.ndarray) -> np.ndarray:
     """Return a generous brain mask, or every voxel if the scan has no background."""
+    # These are slow to import, and most scans come with a mask.
+    from dipy.segment.threshold import otsu
+    from dipy.segment.utils import remove_holes_and_islands
+
     sums = np.zeros((2, *scan.grid))
     volumes = (v for v, keep in zip(scan.volumes(), kept, strict=True) if keep)
     for volume, unweighted in zip(volumes, is_b0, strict=True):

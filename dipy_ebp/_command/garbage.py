@@ -1,0 +1,25 @@
+"""Keeping Python's garbage collector from searching the libraries again and again."""
+
+import atexit
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_NEW_OBJECTS = 200_000  # between searches; Python's own figure is 700 to 2,000
+
+
+@contextmanager
+def rare_collections() -> Iterator[None]:
+    """Search for cycles seldom within this block, and not at all at the exit.
+
+    Numba, SciPy and Matplotlib make half a million objects that last as long as the
+    process, and searching them takes about a second of a run. Arrays are in no cycles,
+    so they are freed as promptly as ever.
+    """
+    atexit.register(gc.freeze)
+    usual = gc.get_threshold()
+    gc.set_threshold(_NEW_OBJECTS)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
