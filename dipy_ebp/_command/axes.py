@@ -86,12 +86,13 @@ class _Tracker:
     """Short streamlines from a fixed sample of voxels, within the mask's bounds."""
 
     def __init__(self, voxels: EBPFit, mask: np.ndarray, affine: Floats) -> None:
-        sizes = voxels.fractions[:, 0]
-        followed = voxels.fractions >= _LEAST_SHARE * sizes[:, None]
+        sizes, slots = voxels.fractions[:, 0], voxels.n_fascicles.max()
+        followed = (
+            voxels.fractions[:, :slots, None] >= _LEAST_SHARE * sizes[:, None, None]
+        )
         # The last row, of zeros, stands for every voxel outside the mask.
-        self._peaks = np.zeros((len(sizes) + 1, *voxels.peak_dirs.shape[1:]))
-        self._peaks[:-1][followed] = voxels.peak_dirs[followed]
-        self._peaks = self._peaks[:, : voxels.n_fascicles.max()].copy()
+        self._peaks = np.zeros((len(sizes) + 1, slots, 3))
+        np.multiply(voxels.peak_dirs[:, :slots], followed, out=self._peaks[:-1])
         inside = np.argwhere(mask)
         inside -= inside.min(axis=0)
         self._rows = np.full(inside.max(axis=0) + 1, -1, dtype=np.int32)

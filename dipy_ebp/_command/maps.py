@@ -12,6 +12,7 @@ from dipy_ebp._fit import EBPFit
 from dipy_ebp.io._nifti import MapWriter
 
 MAPS: dict[str, Callable[[EBPFit], np.ndarray]] = {
+    "shm.nii.gz": lambda fit: fit.shm_coeff,
     "peaks_dirs.nii.gz": lambda fit: fit.peak_dirs,
     "peaks_values.nii.gz": lambda fit: fit.peak_values,
     "probabilities.nii.gz": lambda fit: fit.probabilities,
@@ -30,7 +31,6 @@ MAPS: dict[str, Callable[[EBPFit], np.ndarray]] = {
     "rmse.nii.gz": lambda fit: fit.rmse,
     "status.nii.gz": lambda fit: fit.status,
     "n_outliers.nii.gz": lambda fit: fit.outliers.sum(axis=-1, dtype=np.int16),
-    "shm.nii.gz": lambda fit: fit.shm_coeff,
 }
 
 
@@ -43,4 +43,4 @@ def map_writes(
         outside = Status.OUTSIDE_MASK if name == "status.nii.gz" else 0
         maps.write(paths[name], MAPS[name](voxels), outside=outside)
 
-    return (partial(write, name) for name in reversed(MAPS))  # the largest first
+    return (partial(write, name) for name in MAPS)

@@ -38,7 +38,7 @@ from dipy_ebp._command.record import (
 from dipy_ebp._command.settings import Settings
 from dipy_ebp._command.spoiled import find_spoiled
 from dipy_ebp._command.wording import reword
-from dipy_ebp._command.writers import Write, writers
+from dipy_ebp._command.writers import Write, writing
 from dipy_ebp._core.frames import describe_frame
 from dipy_ebp._fit import EBPFit
 from dipy_ebp._parallel.threads import count_workers
@@ -109,6 +109,8 @@ def _fit_and_write(
         if advice := check_axes(voxels, source.mask, source.image.affine, source.frame):
             warnings.warn(f"{files.get('bvecs', files['dwi'])}: {advice}", stacklevel=1)
         example = choose_example(voxels, source.mask, scan.data, scan.sigma)
+        if example:  # compiles the ODF here, where Ctrl-C can interrupt it
+            fit[example.voxel].to_sh(sh_order_max=2)
     del scan  # its memory goes to the outputs
 
     spoiled = find_spoiled(voxels, source)
@@ -136,18 +138,13 @@ def _fit_and_write(
     logger.info("Writing to %s", job.folder)
     leftovers = _leftovers(job, record["outputs"])
     with _naming_write_errors(job.folder), replacing_all(outputs) as drafts:
+        references = used if settings.mrtrix else None
+        prepare = partial(_writes, drafts, fit, voxels, source, references)
         n_threads = count_workers(settings.num_threads)
-        with _timed(seconds, "write"):
-            references = used if settings.mrtrix else None
-            writes = _writes(drafts, voxels, source, references, n_threads)
-            with writers(n_threads) as submit:
-                for write in partial(fit.save, drafts[_FIT]), *writes:
-                    submit(write)
-                for write in _pam_writes(drafts, voxels, source):
-                    submit(write)
-                _import_sheet().write_sheet(
-                    drafts[_SHEET], fit, source, example, spoiled, notes
-                )
+        with _timed(seconds, "write"), writing(prepare, n_threads):
+            _import_sheet().write_sheet(
+                drafts[_SHEET], fit, source, example, spoiled, notes
+            )
         written = {f"{job.prefix}{n}": p for n, p in drafts.items() if n != RECORD}
         sizes = {name: path.stat().st_size for name, path in written.items()}
         write_record(drafts[RECORD], {**record, "output_bytes": sizes | leftovers})
@@ -156,31 +153,29 @@ def _fit_and_write(
 
 def _writes(
     drafts: dict[str, Path],
+    fit: EBPFit,
     voxels: EBPFit,
     source: Source,
     references: dict[str, float] | None,
     n_threads: int,
 ) -> list[Write]:
-    """Make the voxels' harmonics on all threads, and return the images' writes."""
+    """Make the harmonics of the mask's voxels; return the writes, longest first."""
+
+    def write_peaks(name: str) -> None:
+        pam = voxels.to_pam(affine=source.image.affine, off_grid=name == _OFF_GRID_PAM)
+        write_pam(drafts[name], pam, source.mask)
+
     voxels._make_shm_coeff(n_threads)
     maps = MapWriter(source.image, source.mask)
-    writes = [*map_writes(drafts, voxels, maps)]
+    writes: list[Write] = [partial(fit.save, drafts[_FIT])]
+    writes += [partial(write_peaks, n) for n in (_PAM, _OFF_GRID_PAM) if n in drafts]
+    if references:
+        writes += mrtrix_writes(drafts, voxels, source, maps, references, n_threads)
+    writes += map_writes(drafts, voxels, maps)
     if _MASK in drafts:
         ones = np.ones(voxels.shape, dtype=np.uint8)
         writes.append(partial(maps.write, drafts[_MASK], ones))
-    if references:
-        writes += mrtrix_writes(drafts, voxels, source, maps, references, n_threads)
     return writes
-
-
-def _pam_writes(
-    drafts: dict[str, Path], voxels: EBPFit, source: Source
-) -> Iterator[Write]:
-    for name in _PAM, _OFF_GRID_PAM:
-        if name in drafts:
-            off_grid = name == _OFF_GRID_PAM
-            pam = voxels.to_pam(affine=source.image.affine, off_grid=off_grid)
-            yield partial(write_pam, drafts[name], pam, source.mask)
 
 
 def _import_sheet() -> ModuleType:

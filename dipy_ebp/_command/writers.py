@@ -1,4 +1,4 @@
-"""Writing files on spare threads, while the calling one prepares the next."""
+"""Making and writing files on spare threads, while the calling one draws the sheet."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -13,27 +13,43 @@ _SWITCH_SECONDS = 5e-5
 
 
 @contextmanager
-def writers(n_threads: int) -> Iterator[Callable[[Write], None]]:
-    """Yield a function that takes a write. All are done, or stopped, on leaving.
+def writing(prepare: Callable[[int], list[Write]], n_threads: int) -> Iterator[None]:
+    """Do the writes that `prepare` returns. All are done, or stopped, on leaving.
 
-    The calling thread counts as one of `n_threads`. A write must not touch the filters
+    The calling thread counts as one of `n_threads`: it runs the block, and then helps.
+    `prepare` is told how many it may use. Neither it nor a write may touch the filters
     of `warnings`, which threads share.
     """
     if n_threads == 1:
-        yield lambda write: write()
+        for write in prepare(1):
+            write()
+        yield
         return
     pool = ThreadPoolExecutor(n_threads - 1, "dipy_ebp")
-    queue: list[tuple[Future[None], Write]] = []
-    usual_interval = sys.getswitchinterval()
+
+    def start() -> list[tuple[Future[None], Write]]:
+        return [(pool.submit(write), write) for write in prepare(n_threads - 1)]
+
     try:
-        sys.setswitchinterval(_SWITCH_SECONDS)
-        yield lambda write: queue.append((pool.submit(write), write))
-        for future, write in reversed(queue):
+        with _switching_often():
+            started = pool.submit(start)
+            yield
+        queue = started.result()
+        for future, write in queue:
             if future.cancel():
                 write()
         for future, _ in queue:
             if not future.cancelled():
                 future.result()
     finally:
-        sys.setswitchinterval(usual_interval)
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def _switching_often() -> Iterator[None]:
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(_SWITCH_SECONDS)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(usual)

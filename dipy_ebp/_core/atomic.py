@@ -3,8 +3,9 @@
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 
 def try_writing(folder: str | os.PathLike[str]) -> None:
@@ -20,6 +21,14 @@ def try_writing(folder: str | os.PathLike[str]) -> None:
             file.write(b"0")
     finally:
         trial.unlink()
+
+
+def start_flush(file: IO[bytes]) -> None:
+    """Ask for a finished file to go to the disk now, so that `fsync` waits less."""
+    file.flush()
+    if hasattr(os, "posix_fadvise"):  # Linux takes this advice as a cue to write
+        with suppress(OSError):
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 @contextmanager

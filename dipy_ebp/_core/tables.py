@@ -61,12 +61,10 @@ class Tables:
     ) -> np.ndarray:
         """Return a column as a volume with `slots` for each voxel, zero if unused."""
         values, counts = getattr(self, table)[name], self.counts(table)
-        out = np.zeros((mask.size, slots, *values.shape[1:]), values.dtype)
-        positions = np.flatnonzero(mask)
-        for slot in range(int(counts.max(initial=0))):
-            filled = counts > slot
-            out[positions[filled], slot] = values[self.starts[table][filled] + slot]
-        return out.reshape(*mask.shape, *out.shape[1:])
+        out = np.zeros((mask.size * slots, *values.shape[1:]), values.dtype)
+        shifts = mask.ravel().nonzero()[0] * slots - self.starts[table]
+        out[np.arange(len(values)) + shifts.repeat(counts)] = values
+        return out.reshape(*mask.shape, slots, *values.shape[1:])
 
 
 def concatenate(parts: list[Tables]) -> Tables:

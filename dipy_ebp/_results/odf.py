@@ -1,6 +1,5 @@
 """ODFs of fitted voxels, on a sphere or as spherical harmonics."""
 
-import warnings
 from collections.abc import Callable
 from numbers import Integral
 
@@ -92,11 +91,15 @@ def sh_basis(
         raise ValueError(
             f"basis_type must be 'descoteaux07' or 'tournier07', got {basis_type!r}."
         )
-    with warnings.catch_warnings():
-        # DIPY announces that its default basis will change; its trackers still use it.
-        warnings.simplefilter("ignore", PendingDeprecationWarning)
-        basis = sph_harm_lookup[basis_type]
-        return basis(sh_order_max, sphere.theta, sphere.phi, legacy=legacy)[0]
+    make = sph_harm_lookup[basis_type]
+    basis, m, _ = make(sh_order_max, sphere.theta, sphere.phi, legacy=False)
+    if not legacy:
+        return basis
+    # DIPY warns of its legacy bases, though its trackers use one, and no thread can
+    # safely silence a warning. They differ from the present ones only by these factors.
+    if basis_type == "tournier07":
+        return basis / np.where(m == 0, 1, np.sqrt(2))
+    return basis * np.where((m < 0) & (m % 2 == 1), -1, 1)
 
 
 def _quadrature(degree: int) -> tuple[Sphere, Floats]:

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from nibabel.openers import ImageOpener
 
+from dipy_ebp._core.atomic import start_flush
+
 try:
     from isal import igzip as gzip
     from isal import isal_zlib as zlib
@@ -36,6 +38,7 @@ def write_gzip(path: Path, parts: Iterable[np.ndarray]) -> None:
         for part in parts:
             file.write(packer.compress(part.data))
         file.write(packer.flush())
+        start_flush(file)
 
 
 def as_zlib(array: np.ndarray) -> bytes:

@@ -14,6 +14,7 @@ from nibabel.openers import ImageOpener
 from nibabel.volumeutils import array_from_file
 
 from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.atomic import start_flush
 from dipy_ebp.io._numbers import MAX_MEASUREMENTS, MAX_MEGABYTES, LimitError
 from dipy_ebp.io._stored import Stored
 
@@ -205,4 +206,7 @@ def write_mif(path: Path, values: np.ndarray, affine: Floats, *extra: str) -> No
         "END\n",
     ]
     header = "\n".join(lines).encode().ljust(_MIF_HEADER_SIZE, b"\0")
-    path.write_bytes(header + values.tobytes(order="F"))
+    with path.open("wb") as file:
+        file.write(header)
+        file.write(values.ravel(order="F").data)
+        start_flush(file)

@@ -10,15 +10,14 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
+from dipy.direction.peaks import PeaksAndMetrics
 
+from dipy_ebp._core.atomic import start_flush
 from dipy_ebp.io._deflate import as_zlib
-
-if TYPE_CHECKING:
-    from dipy.direction.peaks import PeaksAndMetrics
 
 _VERSION = "0.0.1"
 _PER_VOXEL = ("peak_dirs", "peak_values", "peak_indices", "shm_coeff", "gfa", "qa")
@@ -59,7 +58,7 @@ class _PatientFile(io.FileIO):
             self.error = self.error or error
 
 
-def write_pam(path: Path, pam: "PeaksAndMetrics", mask: np.ndarray) -> None:
+def write_pam(path: Path, pam: PeaksAndMetrics, mask: np.ndarray) -> None:
     """Write what DIPY's `save_pam` would for a volume, from its mask's voxels."""
     # On another thread, where Ctrl-C cannot make a write fail either.
     with _PatientFile(path, "w+") as file, ThreadPoolExecutor(1) as thread:
@@ -68,9 +67,10 @@ def write_pam(path: Path, pam: "PeaksAndMetrics", mask: np.ndarray) -> None:
         finally:
             if file.error:
                 raise file.error
+        start_flush(file)
 
 
-def _save(file: _PatientFile, pam: "PeaksAndMetrics", mask: np.ndarray) -> None:
+def _save(file: _PatientFile, pam: PeaksAndMetrics, mask: np.ndarray) -> None:
     with h5py.File(file, "w") as store:
         store.attrs["version"] = _VERSION
         group = store.create_group("pam")
