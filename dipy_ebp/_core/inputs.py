@@ -74,10 +74,10 @@ def known_sigmas(sigma: ArrayLike, mask: np.ndarray, name: str = "sigma") -> Flo
 
 def read_voxels(data: np.ndarray, positions: Integers) -> Floats:
     """Copy the voxels at C-order positions into rows of native doubles."""
-    if data.ndim > 1:
-        rows = data[np.unravel_index(positions, data.shape[:-1])]
+    if data.flags.c_contiguous and data.flags.aligned:  # or this would copy it all
+        rows = data.reshape(-1, data.shape[-1]).take(positions, axis=0)
     else:
-        rows = data[None][positions]
+        rows = np.atleast_2d(data)[np.unravel_index(positions, data.shape[:-1] or 1)]
     return np.ascontiguousarray(rows, dtype=np.float64)
 
 

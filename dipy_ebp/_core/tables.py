@@ -86,4 +86,4 @@ def _starts(counts: Integers) -> Integers:
 
 
 def _rows(columns: Columns, rows: Integers) -> Columns:
-    return {name: values[rows] for name, values in columns.items()}
+    return {name: values.take(rows, axis=0) for name, values in columns.items()}

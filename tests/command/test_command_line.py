@@ -1,5 +1,6 @@
 """The command as a shell runs it: options, many scans, and failures."""
 
+import gc
 import os
 import signal
 import subprocess
@@ -29,6 +30,19 @@ def test_help_and_version(command):
     code, text = command("--help")
     assert code == 0 and "--bvec_frame" in text and "--force" in text
     assert command("--version") == (0, f"dipy_ebp {__version__}\n")
+
+
+def test_help_does_not_wait_for_the_solver_or_the_plots():
+    program = "import sys, dipy_ebp.workflow; print(*sys.modules)"
+    modules = subprocess.check_output([sys.executable, "-c", program], text=True)
+    assert not {"numba", "matplotlib"} & set(modules.split())
+
+
+def test_interpreter_is_left_as_it_was(command, files, no_sheet):
+    before = gc.get_threshold(), sys.getswitchinterval()
+    assert command(*files, "--voxelwise", "--num_threads", "2")[0] == 0
+    assert gc.get_threshold() == before[0]
+    assert sys.getswitchinterval() == pytest.approx(before[1], abs=2e-6)
 
 
 def test_options_reach_the_model_and_the_wrong_frame_is_named(command, files, tmp_path):
@@ -131,12 +145,12 @@ def test_failed_set_of_drafts_leaves_nothing_new(tmp_path):
     assert contents(tmp_path) == {"old": b"earlier"}
 
 
-def start(files, out, prelude=""):
+def start(files, out, threads, prelude=""):
     out.mkdir()
     for name in "peaks.pam5", "shm.nii.gz", "ebp_record.json":
         (out / name).write_text("earlier")
     program = f"from dipy_ebp.workflow import main\n{prelude}\nmain()"
-    options = ["--force", "--num_threads", "1", "--out_dir", out]
+    options = ["--force", "--num_threads", threads, "--out_dir", out]
     return contents(out), subprocess.Popen(
         [sys.executable, "-c", program, *files, *options],
         stdout=subprocess.DEVNULL,
@@ -146,9 +160,10 @@ def start(files, out, prelude=""):
 
 
 @posix_only
-def test_running_out_of_space_is_one_line_and_costs_nothing(files, tmp_path):
+@pytest.mark.parametrize("threads", ["1", "2"])
+def test_running_out_of_space_is_one_line_and_costs_nothing(files, tmp_path, threads):
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (300_000,) * 2)"
-    before, process = start(files, tmp_path / "out", limit)
+    before, process = start(files, tmp_path / "out", threads, limit)
     errors = process.communicate()[1]
     assert process.returncode == 1 and "Traceback" not in errors
     assert "could not be written" in errors.splitlines()[-1]
@@ -156,10 +171,15 @@ def test_running_out_of_space_is_one_line_and_costs_nothing(files, tmp_path):
 
 
 @posix_only
-@pytest.mark.parametrize("name", ["SIGKILL", "SIGTERM"])
-def test_kill_while_writing_costs_nothing(files, tmp_path, name):
+@pytest.mark.parametrize(
+    ("name", "threads"),
+    [("SIGKILL", "1"), ("SIGTERM", "1"), ("SIGTERM", "2"), ("SIGINT", "2")],
+)
+def test_kill_while_writing_costs_nothing(files, tmp_path, name, threads):
     out = tmp_path / "out"
-    before, process = start(files, out)
+    # A job that a shell starts in the background inherits an order to ignore Ctrl-C.
+    heed = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+    before, process = start(files, out, threads, heed)
     while process.poll() is None and not list(out.glob(".*shm.nii.gz")):
         time.sleep(0.002)
     process.send_signal(getattr(signal, name))

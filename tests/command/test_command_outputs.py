@@ -38,6 +38,16 @@ def out(files, tmp_path_factory):
     return folder
 
 
+def test_files_do_not_depend_on_the_number_of_threads(files, tmp_path):
+    for count in 1, 3:
+        options = {"mrtrix": True, "off_grid": True, "num_threads": count}
+        ReconstEBPFlow().run(*files, out_dir=tmp_path / str(count), **options)
+    record = json.loads((tmp_path / "1/ebp_record.json").read_text())
+    for name in set(record["outputs"]) - {"ebp_record.json"}:
+        one, three = ((tmp_path / count / name).read_bytes() for count in "13")
+        assert one == three, name
+
+
 def test_result_is_that_of_the_python_api(files, out):
     data, affine, gtab, mask = load_scan(*files[:3], mask=files.mask)
     with pytest.warns(UserWarning, match="flagged"):
