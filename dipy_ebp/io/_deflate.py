@@ -20,7 +20,7 @@ except ImportError:
     import gzip  # type: ignore[no-redef]
     import zlib  # type: ignore[no-redef]
 
-DeflateError: type[Exception] = zlib.error
+DeflateError: Any = zlib.error  # isal declares it as an instance
 
 _LEVEL = 1
 _AS_GZIP = 16 + zlib.MAX_WBITS  # with no name and no date
