@@ -46,7 +46,7 @@ _UNIT = 1 / np.sqrt(4 * np.pi)  # the first coefficient of a function with integ
 _LEAST_DENSITY = 1e-4
 _MOST_RINGING = 0.06  # the deepest trough, over the highest peak
 _TAPER_STEPS, _TAPER_STEP = 6, 0.25
-_BATCH = 1024
+_BATCH = 4096
 
 
 def mrtrix_writes(

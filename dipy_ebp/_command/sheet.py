@@ -10,6 +10,7 @@ import nibabel as nib
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
@@ -18,6 +19,7 @@ from dipy_ebp._command.example import Example
 from dipy_ebp._command.spoiled import Spoiled
 from dipy_ebp._core.status import Status
 from dipy_ebp._fit import EBPFit
+from dipy_ebp.io._png import write_png
 from dipy_ebp.io._scan import Source
 from dipy_ebp.plot import plot_fascicles, plot_odf, plot_solution_path
 from dipy_ebp.plot._slices import TOWARDS, Key, show_slice, slice_key
@@ -30,7 +32,7 @@ _STYLE = {
 }
 _PLANES = ("Sagittal", "Coronal", "Axial")
 _FLAGGED = "#00E5FF"
-_LINE_LENGTH = 190
+_LINE_LENGTH, _DPI = 190, 140
 _PANELS_HEIGHT, _LINE_HEIGHT = 13.9, 0.17  # in inches
 
 
@@ -48,7 +50,7 @@ def write_sheet(
         warnings.filterwarnings("ignore", "Glyph .* missing")  # from a file's name
         heading = _wrapped(notes)
         height = _PANELS_HEIGHT + _LINE_HEIGHT * (heading.count("\n") + 2)
-        figure = Figure(figsize=(15, height))
+        figure = Figure(figsize=(15, height), dpi=_DPI)
         figure.text(
             0.01, 1 - 0.1 / height, heading, size=10, va="top", parse_math=False
         )
@@ -74,7 +76,9 @@ def write_sheet(
         outliers, odf, errors = row(0.55, 3.6, right=0.97, wspace=0.35)
         _draw_outliers(outliers, spoiled)
         _draw_example(odf, errors, fit, example)
-        figure.savefig(path, dpi=140, format="png", pil_kwargs={"compress_level": 2})
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+    write_png(path, np.asarray(canvas.buffer_rgba()), _DPI)
 
 
 def _draw_example(

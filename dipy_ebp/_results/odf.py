@@ -15,6 +15,7 @@ from dipy_ebp._solver.odf import USUAL_CONE, odf_batch
 from dipy_ebp._solver.simd import padded
 
 _BATCH = 256  # voxels, whose samples then stay in the cache
+_SH_BATCH = 1024  # more, so that a thread seldom has to wait for the GIL
 _LOBE_BANDWIDTH = 48  # the narrowest lobe has no harmonics to speak of above this order
 _MAX_SH_ORDER = 32
 _SERIAL_WORK, _LEAST_ROWS = 2**18, 4  # OpenBLAS keeps this many products to one thread
@@ -133,5 +134,5 @@ def project_odf(
         rows = lobed[batch]
         sh[positions[rows]] = serial_product(sample(rows), projection)[:, :size]
 
-    map_batches(project, len(lobed), _BATCH, n_threads)
+    map_batches(project, len(lobed), _SH_BATCH, n_threads)
     return sh.reshape(*mask.shape, size)
