@@ -1,5 +1,6 @@
 """Choosing the voxel that the sheet shows in detail."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,8 +24,9 @@ def choose_example(
     for slot in 1, 0:
         sizes = voxels.fractions[:, slot]
         if sizes.any():
-            ranked = np.argsort(sizes)[-np.count_nonzero(sizes) :]
-            position = np.flatnonzero(mask)[ranked[3 * len(ranked) // 4]]
+            # Three quarters of the way up those that have this fascicle.
+            rank = len(sizes) - math.ceil(np.count_nonzero(sizes) / 4)
+            position = np.flatnonzero(mask)[np.argpartition(sizes, rank)[rank]]
             index = tuple(map(int, np.unravel_index(position, mask.shape)))
             model = voxels.model
             if np.ndim(sigma):  # the model does not hold a map
