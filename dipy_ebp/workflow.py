@@ -14,7 +14,7 @@ from dipy.workflows.flow_runner import run_flow
 from dipy.workflows.workflow import Workflow
 
 from dipy_ebp import __version__
-from dipy_ebp._command.garbage import rare_collections
+from dipy_ebp._command.interpreter import rare_collections
 from dipy_ebp._command.log import EXPECTED, explain, logger
 
 if TYPE_CHECKING:

@@ -2,13 +2,16 @@
 
 import dataclasses
 import logging
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from threading import Event
 from typing import Any, NamedTuple
 
 import numpy as np
 from nibabel.affines import voxel_sizes
 
 from dipy_ebp._calibration.learn import learn_prior
+from dipy_ebp._command.interpreter import switching_often
 from dipy_ebp._command.log import logger
 from dipy_ebp._command.settings import Settings
 from dipy_ebp._core.acquisition import read_table
@@ -18,6 +21,7 @@ from dipy_ebp._core.prior import Prior
 from dipy_ebp._fit import EBPFit
 from dipy_ebp._model import EBPModel
 from dipy_ebp._parallel.threads import count_workers
+from dipy_ebp._solver.refined.solver import RefinedSolver
 from dipy_ebp.io._images import Image
 from dipy_ebp.io._prior import shared_fields
 from dipy_ebp.io._scan import Source, open_scan
@@ -48,7 +52,22 @@ def load(files: dict[str, Path], settings: Settings) -> Loaded:
         sigma = Image(files["sigma"]).read_map(source.image).astype(float)
         name = f"{files['sigma']}: the noise level"
         sigma[source.mask] = known_sigmas(sigma, source.mask, name)
-    return Loaded(source, source.image.read(source.kept, source.mask), sigma)
+    return Loaded(source, _read(source, count_workers(settings.num_threads)), sigma)
+
+
+def _read(source: Source, n_threads: int) -> np.ndarray:
+    """Read the mask's voxels; with a thread to spare, load the solver meanwhile."""
+    if n_threads == 1:
+        return source.image.read(source.kept, source.mask)
+    stop = Event()
+    with switching_often(), ThreadPoolExecutor(1, "dipy_ebp") as spare:
+        try:
+            reading = spare.submit(source.image.read, source.kept, source.mask, stop)
+            solver = RefinedSolver(read_table(source.gtab), Prior(), True)
+            solver.fit(np.zeros((0, len(source.gtab.bvals))), None)
+            return reading.result()
+        finally:
+            stop.set()  # or Ctrl-C would wait for the whole scan
 
 
 def make_model(scan: Loaded, settings: Settings, shared: Prior | None) -> EBPModel:

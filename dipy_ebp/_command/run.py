@@ -36,7 +36,7 @@ from dipy_ebp._command.record import (
     write_record,
 )
 from dipy_ebp._command.settings import Settings
-from dipy_ebp._command.spoiled import find_spoiled
+from dipy_ebp._command.spoiled import Spoiled, find_spoiled
 from dipy_ebp._command.wording import reword
 from dipy_ebp._command.writers import Write, writing
 from dipy_ebp._core.frames import describe_frame
@@ -106,49 +106,64 @@ def _fit_and_write(
     with _timed(seconds, "fit"):
         fit = fit_scan(make_model(scan, settings, prior), scan, source.mask, settings)
         voxels = fit[source.mask]
-        if advice := check_axes(voxels, source.mask, source.image.affine, source.frame):
-            warnings.warn(f"{files.get('bvecs', files['dwi'])}: {advice}", stacklevel=1)
         example = choose_example(voxels, source.mask, scan.data, scan.sigma)
         if example:  # compiles the ODF here, where Ctrl-C can interrupt it
             fit[example.voxel].to_sh(sh_order_max=2)
     del scan  # its memory goes to the outputs
 
-    spoiled = find_spoiled(voxels, source)
-    if named := spoiled.warning():
-        warnings.warn(named, stacklevel=1)
     own = own_references(voxels)
     used = choose_references(own, shared, settings.wm_reference)
-    if settings.mrtrix:
-        warn_of_other_scale(own, used)
-    record: Record = {
-        "inputs": {role: path.absolute() for role, path in files.items()},
-        "fingerprints": fingerprints,
-        "settings": dataclasses.asdict(settings),
-        **describe_fit(voxels, source),
-        "spoiled": spoiled.for_record(),
-        "references": {"used": used, "own": own},
-        "warnings": cautions,
-        "seconds": seconds,
-        "outputs": [f"{job.prefix}{name}" for name in outputs],
-    }
-    frame = f"b-vectors: {describe_frame(source.frame, source.image.affine)}."
-    notes = [str(files["dwi"]), " ".join([*summarise(record), frame])]
-    notes += [f"Warning: {caution}" for caution in cautions[-4:]]
-
+    names = [f"{job.prefix}{name}" for name in outputs]
     logger.info("Writing to %s", job.folder)
-    leftovers = _leftovers(job, record["outputs"])
+    leftovers = _leftovers(job, names)
     with _naming_write_errors(job.folder), replacing_all(outputs) as drafts:
         references = used if settings.mrtrix else None
         prepare = partial(_writes, drafts, fit, voxels, source, references)
         n_threads = count_workers(settings.num_threads)
+        # This thread judges the fit and draws it while the others write.
         with _timed(seconds, "write"), writing(prepare, n_threads):
+            spoiled = _judge(voxels, source, files.get("bvecs", files["dwi"]))
+            if settings.mrtrix:
+                warn_of_other_scale(own, used)
+            account = describe_fit(voxels, source)
+            notes = _notes(files["dwi"], account, source, cautions)
             _import_sheet().write_sheet(
                 drafts[_SHEET], fit, source, example, spoiled, notes
             )
+        record: Record = {
+            "inputs": {role: path.absolute() for role, path in files.items()},
+            "fingerprints": fingerprints,
+            "settings": dataclasses.asdict(settings),
+            **account,
+            "spoiled": spoiled.for_record(),
+            "references": {"used": used, "own": own},
+            "warnings": cautions,
+            "seconds": seconds,
+            "outputs": names,
+        }
         written = {f"{job.prefix}{n}": p for n, p in drafts.items() if n != RECORD}
         sizes = {name: path.stat().st_size for name, path in written.items()}
         write_record(drafts[RECORD], {**record, "output_bytes": sizes | leftovers})
     return record
+
+
+def _judge(voxels: EBPFit, source: Source, table: Path) -> Spoiled:
+    """Warn of wrong axes and of bad volumes and slices, and return the latter."""
+    if advice := check_axes(voxels, source.mask, source.image.affine, source.frame):
+        warnings.warn(f"{table}: {advice}", stacklevel=1)
+    spoiled = find_spoiled(voxels, source)
+    if named := spoiled.warning():
+        warnings.warn(named, stacklevel=1)
+    return spoiled
+
+
+def _notes(
+    scan: Path, account: Record, source: Source, cautions: list[str]
+) -> list[str]:
+    """Return the lines at the head of the sheet."""
+    frame = f"b-vectors: {describe_frame(source.frame, source.image.affine)}."
+    last = [f"Warning: {caution}" for caution in cautions[-4:]]
+    return [str(scan), " ".join([*summarise(account), frame]), *last]
 
 
 def _writes(

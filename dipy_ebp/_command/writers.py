@@ -1,15 +1,12 @@
 """Making and writing files on spare threads, while the calling one draws the sheet."""
 
-import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 
-Write = Callable[[], None]
+from dipy_ebp._command.interpreter import switching_often
 
-# A write needs the GIL for an instant between its long steps. While the calling thread
-# runs Python, it would by default wait 5 ms for it each time.
-_SWITCH_SECONDS = 5e-5
+Write = Callable[[], None]
 
 
 @contextmanager
@@ -21,9 +18,9 @@ def writing(prepare: Callable[[int], list[Write]], n_threads: int) -> Iterator[N
     of `warnings`, which threads share.
     """
     if n_threads == 1:
+        yield
         for write in prepare(1):
             write()
-        yield
         return
     pool = ThreadPoolExecutor(n_threads - 1, "dipy_ebp")
 
@@ -31,7 +28,7 @@ def writing(prepare: Callable[[int], list[Write]], n_threads: int) -> Iterator[N
         return [(pool.submit(write), write) for write in prepare(n_threads - 1)]
 
     try:
-        with _switching_often():
+        with switching_often():
             started = pool.submit(start)
             yield
         queue = started.result()
@@ -43,13 +40,3 @@ def writing(prepare: Callable[[int], list[Write]], n_threads: int) -> Iterator[N
                 future.result()
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-@contextmanager
-def _switching_often() -> Iterator[None]:
-    usual = sys.getswitchinterval()
-    sys.setswitchinterval(_SWITCH_SECONDS)
-    try:
-        yield
-    finally:
-        sys.setswitchinterval(usual)

@@ -6,8 +6,10 @@ import os
 import warnings
 import zlib
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from pathlib import Path
+from threading import Event
 
 import numpy as np
 from nibabel.affines import apply_affine, voxel_sizes
@@ -59,14 +61,21 @@ class Image:
         """Yield each volume in turn, scaled as the header says."""
         return map(self._scaled, self._raw_volumes())
 
-    def read(self, kept: np.ndarray, inside: np.ndarray | None = None) -> np.ndarray:
+    def read(
+        self,
+        kept: np.ndarray,
+        inside: np.ndarray | None = None,
+        stop: Event | None = None,
+    ) -> np.ndarray:
         """Return the kept volumes, as (X, Y, Z, N); zero but for `inside`, if given.
 
         Memory is committed only where it is written, so with `inside` its use follows
-        the mask.
+        the mask. Another thread can set `stop` to have this raise `CancelledError`.
         """
         shape = (*self.grid, int(kept.sum()))
-        volumes = (v for v, keep in zip(self._raw_volumes(), kept, strict=True) if keep)
+        volumes = (
+            v for v, keep in zip(self._raw_volumes(stop), kept, strict=True) if keep
+        )
         data = np.zeros(shape, self._dtype, order="F" if inside is None else "C")
         if inside is None:
             for index, volume in enumerate(volumes):
@@ -121,10 +130,13 @@ class Image:
                     stacklevel=2,
                 )
 
-    def _raw_volumes(self) -> Iterator[np.ndarray]:
+    def _raw_volumes(self, stop: Event | None = None) -> Iterator[np.ndarray]:
         # nibabel would hold a compressed image twice, and a scaled one as doubles.
         with self._naming_damage(), open_unpacked(self._stored.data_file) as file:
-            yield from self._stored.volumes(file)
+            for volume in self._stored.volumes(file):
+                if stop and stop.is_set():
+                    raise CancelledError
+                yield volume
             file.read(1)  # gzip compares its checksum only at the end
 
     def _scaled(self, raw: np.ndarray) -> np.ndarray:

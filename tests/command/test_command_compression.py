@@ -3,7 +3,9 @@
 import gzip
 import importlib.util
 import sys
+import threading
 import zlib
+from concurrent.futures import CancelledError
 
 import nibabel as nib
 import numpy as np
@@ -59,6 +61,13 @@ def test_masked_read_is_nibabels(scan):
     kept = np.arange(scan.n_volumes) != 7
     whole = nib.load(scan.path).get_fdata().astype(np.float32)
     assert_array_equal(scan.read(kept, MASK), whole[..., kept] * MASK[..., None])
+
+
+def test_read_can_be_stopped(scan):
+    stop = threading.Event()
+    stop.set()
+    with pytest.raises(CancelledError):
+        scan.read(np.ones(scan.n_volumes, dtype=bool), MASK, stop)
 
 
 def test_map_has_each_voxel_in_its_place(scan, tmp_path):

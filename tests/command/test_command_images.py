@@ -86,6 +86,11 @@ def test_damaged_image_is_named(files, damage):
         load_scan(*files[:3])
 
 
+def test_damage_is_named_from_the_reading_thread(command, files):
+    files.dwi.write_bytes(files.dwi.read_bytes()[:-2000])
+    assert "truncated or damaged" in command(*files, "--num_threads", "2")[0]
+
+
 def test_header_that_claims_too_much_is_refused(files):
     header, path = nib.Nifti1Header(), files.dwi.with_name("huge.nii")
     header.set_data_shape((30_000, 30_000, 30_000, 32))

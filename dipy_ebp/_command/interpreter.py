@@ -1,11 +1,13 @@
-"""Keeping Python's garbage collector from searching the libraries again and again."""
+"""Settings of the Python interpreter that suit the command, each for one block."""
 
 import atexit
 import gc
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 _NEW_OBJECTS = 200_000  # between searches; Python's own figure is 700 to 2,000
+_SWITCH_SECONDS = 5e-5
 
 
 @contextmanager
@@ -23,3 +25,18 @@ def rare_collections() -> Iterator[None]:
         yield
     finally:
         gc.set_threshold(*usual)
+
+
+@contextmanager
+def switching_often() -> Iterator[None]:
+    """Let other threads have the GIL promptly while this one runs Python.
+
+    A thread that reads or writes needs it for an instant between long steps, and by
+    default would wait 5 ms each time.
+    """
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(_SWITCH_SECONDS)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(usual)
