@@ -10,7 +10,7 @@ from dipy_ebp._solver.kernel import first_parameter
 from dipy_ebp._solver.layout import Solution
 from dipy_ebp._solver.products import screen
 from dipy_ebp._solver.refined import search as row
-from dipy_ebp._solver.refined.search import Search
+from dipy_ebp._solver.refined.search import Search, recorded
 from dipy_ebp._solver.refined.setup import Setup
 
 # The moves. ATOM adds the kernel that best matches the residual. TRIAD starts with
@@ -22,6 +22,10 @@ _FAINT_ATOM, _CLEAR_ATOM, _CLEAR_TRIAD = 0.7, 2.0, 3.0  # correlations, in sigma
 _CLEAR_SHARE = 0.3  # of the residual, explained by one atom
 _FLAT_FAN = 0.12  # radians; more than one bundle is likely to have
 _LEAST_OFFSET = 0.2  # radians
+
+# These only save time. Large mixtures cost most to try and seldom win, so for each
+# kernel past the first a move needs this much more of a fan, or of a correlation.
+_FURTHER_FAN, _FURTHER_ATOM = 0.02, 0.3
 
 
 @compiled
@@ -87,6 +91,7 @@ def plan(
     """Return the moves worth trying, likeliest first, and the best atom and triad."""
     sigma, triad, match = search.scores[count, row.SIGMA], 0, 0.0
     squares = search.scores[count, row.ANGULAR]
+    further = 0 if setup.thorough else count - 1
     atom, correlation = screen(setup.atoms, search.residuals, count)
     if count == 0:
         if setup.max_kernels >= 3 and correlation**2 < _CLEAR_SHARE * squares:
@@ -96,9 +101,11 @@ def plan(
             correlation > match,
         )
     else:
-        other, atom_first = SPLIT, correlation > _CLEAR_ATOM * sigma
+        widest = most_fanned(recorded(search, count), count, -1)
+        fanned = fan(search.values[count], widest)[0] >= _FURTHER_FAN * further
+        other, atom_first = SPLIT if fanned else NONE, correlation > _CLEAR_ATOM * sigma
     first, second = (ATOM, other) if atom_first else (other, ATOM)
-    if count and correlation < _FAINT_ATOM * sigma:
+    if count and correlation < (_FAINT_ATOM + _FURTHER_ATOM * further) * sigma:
         second = NONE
 
     flat = 0

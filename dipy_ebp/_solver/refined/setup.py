@@ -40,6 +40,7 @@ class Setup(NamedTuple):
     noise_inflation: float
     useful_angle: float  # the error up to which a direction is of use, in radians
     least_share: float  # of the largest fascicle, for another to be shown
+    thorough: bool  # whether to try the moves that seldom win, too
     rician: bool
     max_kernels: int
     diffusivity_unit: float  # mm^2/s
@@ -80,6 +81,7 @@ def make_setup(
         noise_inflation=prior.noise_inflation,
         useful_angle=float(np.radians(15)),
         least_share=0.25,  # as is usual for the peaks of CSD
+        thorough=False,
         rician=rician,
         max_kernels=max_kernels,
         diffusivity_unit=diffusivity_unit(prior),

@@ -93,6 +93,8 @@ class RefinedSolver:
 
     def run(self, batch: Batch, setup: Setup | None = None) -> Tables:
         """Fit a batch. Its proposals are in the frame of the b-vectors."""
+        # A prior is learned from the chances of the mixtures that lose, too.
+        setup = setup or self.setup._replace(thorough=len(batch.posteriors) > 0)
         if len(batch.proposals):
             proposals = batch.proposals.copy()
             for first in AXIS, FAN_AXIS:
@@ -101,7 +103,7 @@ class RefinedSolver:
             batch = batch._replace(proposals=proposals)
         scratch = _thread_scratch(batch.data.shape[1], self.setup.max_kernels)
         output = new_output(len(batch.data), self.setup.max_kernels)
-        fit_batch(setup or self.setup, *scratch, batch, output)
+        fit_batch(setup, *scratch, batch, output)
 
         tables = as_tables(output, with_confidence=True)
         tables.voxels["outliers"] = np.packbits(batch.outliers, axis=1)
