@@ -1,8 +1,8 @@
 """Time dipy_fit_ebp on a volume of the Human Connectome Project's size.
 
-The volume is tiled from the voxels of the scan that is given, or else from DIPY's
-small_64D scan, resampled to 288 measurements on three shells. It is written to a
-temporary folder, which needs 5 GB, and deleted afterwards. Needs Linux or macOS.
+The volume is tiled from DIPY's small_64D scan, resampled to 288 measurements on three
+shells, with fresh noise. It is written to a temporary folder, which needs 5 GB, and
+deleted afterwards. Needs Linux or macOS.
 """
 
 import argparse
@@ -25,21 +25,18 @@ from dipy_ebp import EBPModel
 from dipy_ebp.io import load_scan
 
 HCP_GRID, HCP_VOXELS, HCP_VOLUMES = (145, 174, 145), 700_000, 288
-TARGET_SECONDS, TARGET_EXTRA_BYTES = 300, 2e9
-SNR = 30
+S0, SNR = 3000, 30
 
 
-def bundled_voxels() -> tuple[np.ndarray, GradientTable]:
-    """Return small_64D's tissue as three shells would measure it, with fresh noise."""
+def tile() -> tuple[np.ndarray, GradientTable]:
+    """Return small_64D's tissue as three shells would measure it, without noise."""
     data, _, gtab, _ = load_scan(*get_fnames(name="small_64D"), bvec_frame="voxel")
-    fit = EBPModel.from_data(gtab, data).fit(data.reshape(-1, data.shape[-1]))
+    fit = EBPModel.from_data(gtab, data).fit(data, spatial=True)
     rng = np.random.default_rng(0)
     bvals = np.resize([0, *5 * [1000, 2000, 3000]], HCP_VOLUMES)
     bvecs = rng.permutation(fibonacci_sphere(HCP_VOLUMES, randomize=False))
     shells = gradient_table(bvals, bvecs=bvecs)
-    signal = fit.predict(shells, S0=3000)
-    noise = rng.normal(0, 3000 / SNR, (2, *signal.shape))
-    return np.hypot(signal + noise[0], noise[1]), shells
+    return fit.predict(shells, S0=S0), shells
 
 
 def ellipsoid(grid: tuple[int, ...], n_voxels: int) -> np.ndarray:
@@ -50,13 +47,12 @@ def ellipsoid(grid: tuple[int, ...], n_voxels: int) -> np.ndarray:
 
 
 def write_scan(
-    folder: Path, voxels: np.ndarray, gtab: GradientTable, mask: np.ndarray
+    folder: Path, block: np.ndarray, gtab: GradientTable, mask: np.ndarray
 ) -> list[Path]:
-    """Write the command's four inputs, repeating measurements up to 288."""
-    order = np.arange(HCP_VOLUMES) % voxels.shape[1]
-    rows = np.rint(voxels * 30_000 / np.abs(voxels).max()).astype(np.int16)
-    # In random order, so that gzip and the caches gain nothing from the repeats.
-    tiles = np.random.default_rng(0).integers(len(rows), size=mask.sum())
+    """Write the command's four inputs."""
+    rng, cycle = np.random.default_rng(0), np.r_[: len(block), len(block) - 1 : -1 : -1]
+    # To and fro, so that neighbours in the volume are neighbours in the block.
+    tiles = tuple(cycle[index % len(cycle)] for index in mask.nonzero())
     affine = np.diag([-1.25, 1.25, 1.25, 1])
     header = nib.Nifti1Image(mask.astype(np.int16), affine).header
     header.set_data_shape((*mask.shape, HCP_VOLUMES))
@@ -66,11 +62,12 @@ def write_scan(
     with nib.openers.Opener(str(paths[0]), "wb") as file:
         header.write_to(file)
         volume = np.zeros(mask.shape, dtype=np.int16)
-        for measurement in order:
-            volume[mask] = rows[tiles, measurement]
+        for clean in np.moveaxis(block, -1, 0):
+            noise = rng.normal(0, S0 / SNR, (2, len(tiles[0])))
+            volume[mask] = np.hypot(clean[tiles] + noise[0], noise[1])
             file.write(volume.tobytes(order="F"))
-    np.savetxt(paths[1], gtab.bvals[order][None])
-    np.savetxt(paths[2], gtab.bvecs[order].T)
+    np.savetxt(paths[1], gtab.bvals[None])
+    np.savetxt(paths[2], gtab.bvecs.T)
     nib.Nifti1Image(mask.astype(np.uint8), affine).to_filename(paths[3])
     return paths
 
@@ -85,7 +82,7 @@ def run_command(inputs: list[Path], out_dir: Path, options: list[str]) -> float:
 
 
 def report(out_dir: Path, mask: np.ndarray, total: float) -> None:
-    """Print the figures beside their targets."""
+    """Print the time of each step, and the sizes."""
     record = json.loads((out_dir / "ebp_record.json").read_text())
     usage = resource.getrusage(resource.RUSAGE_CHILDREN)
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
@@ -95,32 +92,24 @@ def report(out_dir: Path, mask: np.ndarray, total: float) -> None:
     print(f"In the mask  {mask.sum():,} voxels")
     for step, seconds in record["seconds"].items():
         print(f"{step.capitalize():12} {seconds:.1f} s")
-    print(f"Total        {total:.1f} s (target at full size: {TARGET_SECONDS} s)")
+    print(f"Total        {total:.1f} s")
     print(f"CPU time     {usage.ru_utime + usage.ru_stime:.1f} s")
-    budget = (size + TARGET_EXTRA_BYTES) / 1e9
-    print(f"Peak memory  {peak / 1e9:.2f} GB (target: {budget:.2f} GB)")
+    print(f"Peak memory  {peak / 1e9:.2f} GB")
     print(f"Written      {written / 1e9:.2f} GB")
 
 
 def main() -> None:
     """Build the volume, run the command on it, and report."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scan", nargs=3, metavar=("DWI", "BVALS", "BVECS"))
-    parser.add_argument("--mask", help="which voxels of the scan to tile")
     parser.add_argument("--scale", type=float, default=1, help="of each axis")
     parser.add_argument("--num_threads", default="2")
     parser.add_argument("--all_outputs", action="store_true")
     parser.add_argument("--voxelwise", action="store_true")
     args = parser.parse_args()
 
-    if args.scan:
-        scan = load_scan(*args.scan, mask=args.mask)
-        voxels, gtab = np.nan_to_num(scan.data[scan.mask].astype(float)), scan.gtab
-    else:
-        voxels, gtab = bundled_voxels()
-    # Compile the solver now, so that the timed run finds it cached.
-    model = EBPModel.from_data(gtab, voxels)
-    model.fit(voxels[:10, None, None], spatial=True).to_pam()
+    # This also compiles the solver, so that the timed run finds it cached.
+    block, gtab = tile()
+    EBPModel(gtab).fit(block[0, 0]).to_pam()
 
     grid = tuple(round(n * args.scale) for n in HCP_GRID)
     mask = ellipsoid(grid, round(HCP_VOXELS * args.scale**3))
@@ -129,7 +118,7 @@ def main() -> None:
     options += ["--voxelwise"] if args.voxelwise else []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        inputs = write_scan(folder, voxels, gtab, mask)
+        inputs = write_scan(folder, block, gtab, mask)
         report(folder / "out", mask, run_command(inputs, folder / "out", options))
 
 
