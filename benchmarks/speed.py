@@ -3,7 +3,9 @@
 Run it on an idle computer, with OPENBLAS_NUM_THREADS=1 so that DIPY has one thread.
 """
 
+import argparse
 import os
+import platform
 import subprocess
 import sys
 import tempfile
@@ -15,10 +17,14 @@ from functools import partial
 
 import numpy as np
 from bundles import LAYOUTS, make_phantom
+from dipy.core.gradients import gradient_table
 from peers import HAS_MRTRIX, csd_model, model_peaks, mrtrix
 from simulation import Scene, coherent, make_gtab, make_scene
 
 from dipy_ebp import EBPModel
+
+SNR = 25
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
 
 FIRST_FIT = """
 import time, numpy as np
@@ -32,7 +38,7 @@ print(time.perf_counter() - start)
 """
 
 
-def seconds(jobs: dict[str, Callable[[], object]], rounds: int = 3) -> dict[str, float]:
+def seconds(jobs: dict[str, Callable[[], object]], rounds: int = 5) -> dict[str, float]:
     """Return each job's best time. They take turns, so that load falls on all alike."""
     best = dict.fromkeys(jobs, np.inf)
     for _ in range(rounds):
@@ -62,6 +68,26 @@ def against_peers(scene: Scene, multi_shell: bool) -> None:
         print(f"  {name:25}{each:7.0f} µs a voxel {ratio:6.1f} times EBP")
 
 
+def by_length(scene: Scene, copies: int = 5) -> None:
+    """Split a voxel's time into what grows with the scan's length and what does not."""
+    gtab = gradient_table(
+        np.tile(scene.gtab.bvals, copies), bvecs=np.tile(scene.gtab.bvecs, (copies, 1))
+    )
+    # With as much more noise, the long scan tells the same, and is searched alike.
+    long = make_scene(gtab, coherent, SNR / np.sqrt(copies), len(scene.data))
+    square = np.ones((1000, 1000), dtype=np.float32)
+    jobs = {
+        name: partial(EBPModel(each.gtab).fit, each.data, n_jobs=1)
+        for name, each in (("short", scene), ("long", long))
+    }
+    times = seconds({**jobs, "product": lambda: square @ square})
+    short, extra = times["short"], (times["long"] - times["short"]) / (copies - 1)
+    each = 1e6 * extra / scene.data.size
+    print(f"A voxel: {1e6 * (short - extra) / len(scene.data):.0f} µs", end=" ")
+    print(f"and {each:.2f} µs a measurement")
+    print(f"BLAS, in single precision: {2 / times['product']:.0f} GFLOP/s")
+
+
 def scaling(scene: Scene) -> None:
     model = EBPModel(scene.gtab)
 
@@ -73,7 +99,7 @@ def scaling(scene: Scene) -> None:
     # Ten small fits, since the best time of one short job would escape load more often.
     small = fit(10**4, 1)
     jobs = {"one": fit(10**5, 1), "two": fit(10**5, 2)}
-    times = seconds({**jobs, "ten small": lambda: [small() for _ in range(10)]})
+    times = seconds({**jobs, "ten small": lambda: [small() for _ in range(10)]}, 3)
     growth = 10 * times["one"] / times["ten small"]
     print(f"Two threads: {times['one'] / times['two']:.2f} times as fast as one")
     print(f"Ten times the voxels: {growth:.1f} times as long")
@@ -104,16 +130,26 @@ def start_up() -> None:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--peers_only", action="store_true")
+    args = parser.parse_args()
     warnings.filterwarnings("ignore", category=PendingDeprecationWarning)
-    hardi = make_scene(make_gtab({0: 6, 3000: 64}), coherent, 25, 2000)
+    hardi = make_scene(make_gtab({0: 6, 3000: 64}), coherent, SNR, 2000)
     shells = make_scene(
-        make_gtab({0: 9, 1000: 45, 2000: 45, 3000: 45}), coherent, 25, 1000
+        make_gtab({0: 9, 1000: 45, 2000: 45, 3000: 45}), coherent, SNR, 1000
     )
     against_peers(hardi, multi_shell=False)
     against_peers(shells, multi_shell=True)
+    if args.peers_only:
+        return
+    by_length(hardi)
     scaling(hardi)
     with_neighbours()
     start_up()
+    if platform.machine() in ("x86_64", "AMD64"):
+        print("Compiled for AVX2 alone:", flush=True)
+        program = [sys.executable, __file__, "--peers_only"]
+        subprocess.run(program, env=os.environ | AVX2, check=True)
 
 
 if __name__ == "__main__":

@@ -42,17 +42,15 @@ HINTED_WEIGHT, HINTED_FAN, HINTED_SPREAD = range(3)
 
 # Rows of Workspace.signals. USED is 1 for a measurement that takes part, else 0.
 # RESIDUAL is zero where USED is; ERROR is not, so that it can score held-out samples.
-# KEPT is the residual of the last step that refinement accepted. OBSERVED is MEASURED
-# with each b0 replaced by their mean.
-MEASURED, USED, OBSERVED, CLEAN, RESIDUAL, ERROR, KEPT, SLOPE, TARGET = range(9)
+# KEPT is the residual of the last step that refinement accepted.
+MEASURED, USED, CLEAN, RESIDUAL, ERROR, KEPT, SLOPE, TARGET = range(8)
 
 # Entries of Workspace.noise. SIGMA is the present estimate. The belief held before the
 # fit is BELIEVED_SIGMA, worth BELIEF_DOF measurements. The mean variance of a sample
 # is VARIANCE_SHARE * SIGMA**2; that of the samples that matter is INFLATION times it.
-# Evidence is never judged by less than LEAST_SIGMA. The b0s count once in N_USED, and
-# each of them in N_SAMPLES.
+# Evidence is never judged by less than LEAST_SIGMA.
 SIGMA, MOST_SIGMA, BELIEVED_SIGMA, BELIEF_DOF = range(4)
-N_USED, N_SAMPLES, VARIANCE_SHARE, LEAST_SIGMA, INFLATION = range(4, 9)
+N_USED, VARIANCE_SHARE, LEAST_SIGMA, INFLATION = range(4, 8)
 
 
 class Measurements(NamedTuple):

@@ -5,7 +5,8 @@ import math
 from dipy_ebp._core.arrays import Floats, Table
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.jit import compiled
-from dipy_ebp._solver.simd import WIDTH, Lanes, load, splat, sqrt, store, totals
+from dipy_ebp._solver.layout import Measurements
+from dipy_ebp._solver.simd import WIDTH, Lanes, load, splat, sqrt, store, total, totals
 
 _TINY = 1e-30
 _LINEAR, _QUADRATIC = 0.3887, 0.0534  # a minimax fit to the exact mean
@@ -28,51 +29,47 @@ def rician_mean(clean: Lanes, sigma: float) -> tuple[Lanes, Lanes, Lanes]:
 
 
 @compiled
-def observe(signals: Table, noise: Floats, n_b0: int) -> None:
-    """Fill the OBSERVED row, once it is known which samples are used.
+def _b0_error(table: Measurements, signals: Table) -> tuple[float, float]:
+    """Return the mean error of the b0s that are used, and how many those are.
 
     Pulsation and drift scatter the b0s more than thermal noise does, and no kernel
-    explains that scatter. Only their mean counts, as one measurement.
+    explains that scatter. Only their mean counts, as one measurement. It gets no floor,
+    so that S0 stays positive in voxels of pure noise.
     """
-    b0_sum = b0_count = 0.0
-    for i in range(n_b0):
-        b0_sum += signals[at.MEASURED, i]
-        b0_count += signals[at.USED, i]
-    for i in range(0, signals.shape[1], WIDTH):
-        store(signals, at.OBSERVED, i, load(signals, at.MEASURED, i))
-    for i in range(n_b0):
-        signals[at.OBSERVED, i] = b0_sum / max(b0_count, 1.0)
-    noise[at.N_SAMPLES] = noise[at.N_USED] + max(b0_count - 1.0, 0.0)
+    errors = counts = splat(0.0, signals)
+    for i in range(0, table.n_b0, WIDTH):
+        used = load(signals, at.USED, i) * (1.0 - load(table.scheme, at.WEIGHTED, i))
+        errors += used * (load(signals, at.MEASURED, i) - load(signals, at.CLEAN, i))
+        counts += used
+    count = total(counts)
+    return total(errors) / max(count, 1.0), count
 
 
 @compiled
 def update_residual(
-    scheme: Table, signals: Table, noise: Floats, rician: bool
+    table: Measurements, signals: Table, noise: Floats, rician: bool
 ) -> float:
     """Compute the residual of the clean signal, and return its sum of squares."""
     squares = shares = leverage = weighted_shares = splat(0.0, signals)
-    sigma = noise[at.SIGMA]
+    sigma, (b0_error, b0_count) = noise[at.SIGMA], _b0_error(table, signals)
     for i in range(0, signals.shape[1], WIDTH):
-        used, clean = load(signals, at.USED, i), load(signals, at.CLEAN, i)
-        error, slope, share = load(signals, at.OBSERVED, i) - clean, used, used
+        used, mean = load(signals, at.USED, i), load(signals, at.CLEAN, i)
+        slope = share = splat(1.0, signals)
         if rician:
-            mean, rising, share = rician_mean(clean, sigma)
-            # The b0s get no floor, so that S0 stays positive in voxels of pure noise.
-            weighted = load(scheme, at.WEIGHTED, i)
-            error -= weighted * (mean - clean)
-            slope = used * (weighted * rising + (1.0 - weighted))
-            power = used * rising * rising
-        else:
-            power = used
-        store(signals, at.RESIDUAL, i, used * error)
-        store(signals, at.SLOPE, i, slope)
-        squares += used * error * error
+            mean, slope, share = rician_mean(mean, sigma)
+        weighted = used * load(table.scheme, at.WEIGHTED, i)
+        b0 = used - weighted
+        error = weighted * (load(signals, at.MEASURED, i) - mean) + b0 * b0_error
+        store(signals, at.RESIDUAL, i, error)
+        store(signals, at.SLOPE, i, weighted * slope + b0)
+        power = used * slope * slope
+        squares += error * error
         shares += used * share
         leverage += power
         weighted_shares += power * share
 
     sums = totals(squares, shares, leverage, weighted_shares)
-    noise[at.VARIANCE_SHARE] = sums[1] / noise[at.N_SAMPLES]
+    noise[at.VARIANCE_SHARE] = sums[1] / (noise[at.N_USED] + max(b0_count - 1, 0))
     # Samples near the floor vary less than the rest, and say less about the kernels.
     # Judged by the mean variance, every gain would look larger than it is.
     telling_share = (sums[3] + _TINY) / (sums[2] + _TINY)

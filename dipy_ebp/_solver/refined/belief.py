@@ -8,7 +8,6 @@ from dipy_ebp._core.arrays import Table
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.layout import Workspace
-from dipy_ebp._solver.noise import observe
 from dipy_ebp._solver.refined.setup import Setup
 
 _TINY_SIGMA = 1e-6  # a little above the rounding of single precision
@@ -38,7 +37,6 @@ def believe(setup: Setup, work: Workspace, known: float, usual: float) -> None:
     the level in a denoised scan, whose residual shows only a part of it.
     """
     noise, least, dof = work.noise, known, setup.sigma_dof
-    observe(work.signals, noise, setup.table.n_b0)
     mean, power = _weighted_moments(setup, work.signals)
     # A level above the signal, or far above its scatter, came from another scan.
     hidden = usual * setup.noise_inflation

@@ -40,7 +40,7 @@ _SINGLE_SIGMA = 3e-3
 def misfit(setup: Setup, work: Workspace, mixture: Solution, count: int) -> float:
     """Evaluate a mixture and return its sum of squared residuals."""
     evaluate(setup.table.scheme, mixture, count, work.signals, work.jacobian)
-    return update_residual(setup.table.scheme, work.signals, work.noise, setup.rician)
+    return update_residual(setup.table, work.signals, work.noise, setup.rician)
 
 
 @compiled
@@ -137,9 +137,7 @@ def refine(
             variance = residual_variance(squares, noise, count)
             sigma = math.sqrt(variance / noise[at.VARIANCE_SHARE])
             noise[at.SIGMA] = min(sigma, noise[at.MOST_SIGMA])
-            squares = update_residual(
-                setup.table.scheme, work.signals, noise, setup.rician
-            )
+            squares = update_residual(setup.table, work.signals, noise, setup.rician)
             _keep_residual(work.signals)
             _normal_equations(setup, work, mixture.values, count)
             variance *= noise[at.INFLATION]
