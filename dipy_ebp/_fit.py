@@ -85,7 +85,7 @@ class EBPFit(ReconstFit):
 
     @property
     def spatial(self) -> bool:
-        """Whether the voxels were fitted with the help of their neighbours."""
+        """Whether the fit consulted neighbours, even if they proved to be no help."""
         return "like_neighbours" in self._results.voxels
 
     @cached_property

@@ -48,7 +48,8 @@ data = add_noise(clean, 15, 100, rng=rng)
 # %%
 # With ``spatial=True``, the fascicles found around a voxel tell it what to expect. The
 # image is not smoothed, and the fractions are still fitted to the voxel's own signal.
-# There is no strength to tune.
+# There is no strength to tune: the fit learns from the scan how far neighbours agree,
+# and keeps the voxelwise result if they hardly do.
 
 model = EBPModel.from_data(gtab, data)
 fits = {
