@@ -174,7 +174,10 @@ def _writes(
     references: dict[str, float] | None,
     n_threads: int,
 ) -> list[Write]:
-    """Make the harmonics of the mask's voxels; return the writes, longest first."""
+    """Make the harmonics of the mask's voxels; return the writes, longest first.
+
+    This and the writes may run off the main thread; see `writing`.
+    """
 
     def write_peaks(name: str) -> None:
         pam = voxels.to_pam(affine=source.image.affine, off_grid=name == _OFF_GRID_PAM)

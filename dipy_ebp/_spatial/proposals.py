@@ -124,7 +124,6 @@ def _listed(fits: Tables) -> Floats:
     rows[..., guided.CHANCE] = _SHOWN * (rows[..., guided.WEIGHT] > 0)
     rows[..., guided.FAN] = np.minimum((spreads[..., 0] - spreads[..., 1]) / 2, MAX_FAN)
     rows[..., guided.FAN_AXIS : guided.FAN_AXIS + 3] = column("fan_dirs")
-
     rows[..., guided.SPREAD] = np.minimum(spreads.mean(axis=-1), MAX_SPREAD)
 
     voxels = np.flatnonzero(fits.voxels["doubtful_weight"])

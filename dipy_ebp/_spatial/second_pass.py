@@ -50,7 +50,10 @@ def learn_agreement(
 def _share(
     solver: RefinedSolver, sample: Neighbourhood, proposals: Proposals, wobble: float
 ) -> tuple[float, float, float]:
-    """Return the log likelihood of the best share that agrees, it, and the wobble."""
+    """Return the log likelihood, the share of agreeing voxels, and the wobble.
+
+    The share is the likeliest one, and the order lets `max` choose between wobbles.
+    """
     support, share = _follow(solver, sample, proposals, wobble)[2][proposals.heard], 0.5
     for _ in range(_EM_STEPS):
         share = (expit(logit(share) + support).sum() + 1) / (len(support) + 2)
