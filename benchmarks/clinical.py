@@ -40,8 +40,8 @@ def measure(dwi: Path, folder: Path, n_threads: str) -> None:
 
     job("mrconvert", dwi, "dwi.mif", "-fslgrad", bvecs, bvals)()
     job("dwi2response", "fa", "dwi.mif", "wm.txt", "-mask", MASK)()
-    fod = ["dwi2fod", "csd", "dwi.mif", "wm.txt", "fod.nii", "-force", "-lmax", "8", "-mask"]
-    jobs = {"dwi2fod": job(*fod, MASK, "-nthreads", n_threads)}
+    fod = ["dwi2fod", "csd", "dwi.mif", "wm.txt", "fod.nii", "-force", "-lmax", "8"]
+    jobs = {"dwi2fod": job(*fod, "-mask", MASK, "-nthreads", n_threads)}
     for mode, flags in MODES.items():
         jobs[mode] = job(*ebp, MASK, "--out_dir", mode, *options, *flags)
     times = seconds(jobs, 2)

@@ -212,6 +212,12 @@ def test_true_b_values_are_used(multishell, b0, threshold):
     np.testing.assert_allclose(fit.ad[:2], 1.7e-3, rtol=1e-3)
 
 
+def test_a_voxel_far_below_a_known_sigma_is_only_noise(scene):
+    fit = EBPModel(scene.gtab, sigma=30).fit(1e-25 * scene.data[:20])
+    assert not fit.n_fascicles.any()
+    assert Status.FAILED not in fit.status
+
+
 def test_q_space_grid():
     q = np.moveaxis(np.indices((7, 7, 4)), 0, -1).reshape(-1, 3) - [3, 3, 0]
     q = q[np.sum(q**2, axis=1) <= 11]

@@ -40,6 +40,7 @@ def describe_fit(voxels: EBPFit, source: Source) -> dict[str, Any]:
             "dropped_volumes": np.flatnonzero(~source.kept).tolist(),
         },
         "neighbours_used": voxels.spatial,
+        "neighbours_agree": bool(np.any(voxels._results.voxels.get("like_neighbours"))),
         "prior": prior and dataclasses.asdict(prior),
         "voxels": {
             "in_mask": voxels.shape[0],
@@ -70,6 +71,8 @@ def summarise(account: dict[str, Any]) -> list[str]:
     )
     faults = ", ".join(f"{count:,} {name}" for name, count in flagged.items() if count)
     how = "with neighbours" if account["neighbours_used"] else "voxelwise"
+    if account["neighbours_used"] and not account["neighbours_agree"]:
+        how = "voxelwise, since neighbours proved unrelated"
     return [
         f"Voxels in the mask: {total:,}, fitted {how}. "
         f"With 0, 1, 2 and more fascicles: {shares}.",

@@ -56,8 +56,7 @@ def compiled(function: Callable[..., Any]) -> Any:
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a function as part of its one caller.
 
-    Each compiled function optimises all of its callees again, so the outer layers of
-    the solver would otherwise cost seconds each.
+    That spares the compiler a call that passes dozens of arrays, field by field.
     """
     return _jit(function, inline="always")
 

@@ -36,6 +36,7 @@ def believe(setup: Setup, work: Workspace, known: float, usual: float) -> None:
     A known level is only the least that the fit reckons with: misfit adds to it. So is
     the level in a denoised scan, whose residual shows only a part of it.
     """
+    known = min(known, 1 / _TINY_SIGMA)  # or its square could overflow
     noise, least, dof = work.noise, known, setup.sigma_dof
     mean, power = _weighted_moments(setup, work.signals)
     # A level above the signal, or far above its scatter, came from another scan.

@@ -24,6 +24,8 @@ from dipy_ebp._solver.refined.weights import prune, refit_weights
 AXIS, FAN_AXIS = 0, 3
 VARIANCE, CHANCE, WEIGHT, FAN, SPREAD, N_PROPOSAL_COLUMNS = range(6, 12)
 
+_DEAREST_KERNEL = 15.0  # the most that dropping a proposal spares; it only saves time
+
 
 @compiled
 def _adopt(setup: Setup, proposal: Floats, mixture: Solution, k: int) -> None:
@@ -83,12 +85,14 @@ def follow(
         _adopt(setup, proposals[count], candidate, count)
         count += 1
 
+    larger = NO_RIVAL
     while True:
         work.noise[at.SIGMA] = rival[row.SIGMA]
         refit_weights(setup, work, candidate, count)
         _share_out(candidate, count)
         count = prune(candidate, count)
-        fitted = refine(setup, work, candidate, count, DAMPING, TOLERANCE, NO_RIVAL)
+        fitted = refine(setup, work, candidate, count, DAMPING, TOLERANCE, larger)
+        larger = fitted[0], fitted[1] + REACH + _DEAREST_KERNEL
         cost = setup.share_costs[count] + _choice_cost(proposals, candidate, count)
         weigh(setup, work, search, count, fitted, cost, rival)
         least = search.scores[cheapest(search, 0), row.COST]

@@ -91,7 +91,8 @@ def make_setup(
 def _own_order(acquisition: Acquisition) -> Integers:
     """Return an order of the measurements, b0s first, that is not the stored one.
 
-    Rounding in single precision is then the same however the scan was stored.
+    Rounding in single precision is then the same however the scan was stored, but for
+    the order among repeats of one measurement.
     """
     heights = np.abs(acquisition.bvecs @ _OBLIQUE)
     return np.lexsort((acquisition.bvals, heights.round(9), ~acquisition.is_b0))
