@@ -10,7 +10,7 @@ from dipy_ebp._core.arrays import Floats, Integers
 
 OFFSETS = np.array([o for o in itertools.product((-1, 0, 1), repeat=3) if any(o)])
 
-_BLOCK = 12  # voxels along each side; the shell around it adds another 60%
+_BLOCK = 16  # voxels along each side; the shell around it adds another 40%
 
 
 def check_voxel_size(voxel_size: ArrayLike | None) -> Floats:

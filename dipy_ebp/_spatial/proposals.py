@@ -14,6 +14,7 @@ from dipy_ebp._solver.odf import CONE_IN_DEVIATIONS
 from dipy_ebp._solver.refined import guided
 from dipy_ebp._solver.refined.pooling import Pool
 from dipy_ebp._solver.refined.prior_table import MAX_FAN
+from dipy_ebp._solver.refined.setup import ROUGH
 from dipy_ebp._solver.refined.solver import RefinedSolver
 from dipy_ebp._spatial.lattice import OFFSETS
 
@@ -69,7 +70,6 @@ class Proposer:
         prior = replace(
             prior,
             sigma=None,
-            outlier_rate=min(prior.outlier_rate, Prior.outlier_rate),
             fanning=_POOLED_FANNING * prior.fanning,
         )
         self.solver = RefinedSolver(acquisition, prior, rician=False)
@@ -86,7 +86,9 @@ class Proposer:
         # Errors that neighbours share, as motion and eddy currents are, do not average
         # away and can pass for a crossing. One must be placed that much more closely.
         setup, dependence = self.solver.setup, 1 + _TYPICAL_COUNT * shared_noise
-        setup = setup._replace(useful_angle=setup.useful_angle / dependence)
+        setup = setup._replace(
+            useful_angle=setup.useful_angle / dependence, effort=ROUGH
+        )
         fits = self.solver.run(batch, setup)
         return Proposals(_listed(fits), fits.voxels["S0"] > 0)
 

@@ -21,7 +21,7 @@ from dipy_ebp._solver.refined.pursuit import pursue
 from dipy_ebp._solver.refined.refine import NO_RIVAL, refine
 from dipy_ebp._solver.refined.search import Search, cheapest, recorded
 from dipy_ebp._solver.refined.selection import choose_size, show, weigh_sizes
-from dipy_ebp._solver.refined.setup import Setup
+from dipy_ebp._solver.refined.setup import ROUGH, Setup
 from dipy_ebp._solver.voxel import load_signal, report
 
 _FINAL_DAMPING, _FINAL_TOLERANCE = 1e-3, 0.02
@@ -64,7 +64,8 @@ def _search_alone(
         believe(setup, work, batch.known_sigmas[v] / scale, usual / scale)
         batch.verdicts[v, USUAL_SIGMA] = usual
         pursue(setup, work, search)
-        if attempt < _MOST_ATTEMPTS and flag_faults(setup, work, search, flags):
+        wary = attempt < _MOST_ATTEMPTS and setup.effort != ROUGH
+        if wary and flag_faults(setup, work, search, flags):
             scale *= leave_out(setup, work, flags)
             continue
         # A learned level that the voxel far exceeds does not hold there.
@@ -122,9 +123,11 @@ def fit_batch(
         count, chosen = choose_size(search, setup.useful_angle), work.best
         copy_mixture(recorded(search, count), chosen, count)
         work.noise[at.SIGMA] = search.scores[count, row.SIGMA]
-        squares, _ = refine(
-            setup, work, chosen, count, _FINAL_DAMPING, _FINAL_TOLERANCE, NO_RIVAL
-        )
+        squares = search.scores[count, row.SQUARES]
+        if setup.effort != ROUGH:
+            squares, _ = refine(
+                setup, work, chosen, count, _FINAL_DAMPING, _FINAL_TOLERANCE, NO_RIVAL
+            )
         copy_mixture(chosen, recorded(search, count), count)
         if len(batch.posteriors):
             _write_posterior(work, count, squares, batch.posteriors[v])

@@ -11,7 +11,7 @@ from dipy_ebp._solver.layout import Solution
 from dipy_ebp._solver.products import screen
 from dipy_ebp._solver.refined import search as row
 from dipy_ebp._solver.refined.search import Search, recorded
-from dipy_ebp._solver.refined.setup import Setup
+from dipy_ebp._solver.refined.setup import THOROUGH, Setup
 
 # The moves. ATOM adds the kernel that best matches the residual. TRIAD starts with
 # three at right angles, of which no single one explains much. SPLIT and SPLIT_NEXT
@@ -91,7 +91,7 @@ def plan(
     """Return the moves worth trying, likeliest first, and the best atom and triad."""
     sigma, triad, match = search.scores[count, row.SIGMA], 0, 0.0
     squares = search.scores[count, row.ANGULAR]
-    further = 0 if setup.thorough else count - 1
+    further = 0 if setup.effort == THOROUGH else count - 1
     atom, correlation = screen(setup.atoms, search.residuals, count)
     if count == 0:
         if setup.max_kernels >= 3 and correlation**2 < _CLEAR_SHARE * squares:

@@ -22,6 +22,10 @@ from dipy_ebp._solver.simd import aligned
 _N_ATOMS = 100  # about 14 degrees apart; refinement does the rest
 _OBLIQUE = np.sqrt([2, 3, 5])  # no symmetry of a table maps this onto itself
 
+# Levels of effort. A ROUGH fit is not polished, and looks for no faulty samples. A
+# THOROUGH one also tries the moves that seldom win.
+ROUGH, USUAL, THOROUGH = range(3)
+
 
 class Setup(NamedTuple):
     """What all voxels and threads share. It is only read."""
@@ -40,7 +44,7 @@ class Setup(NamedTuple):
     noise_inflation: float
     useful_angle: float  # the error up to which a direction is of use, in radians
     least_share: float  # of the largest fascicle, for another to be shown
-    thorough: bool  # whether to try the moves that seldom win, too
+    effort: int
     rician: bool
     max_kernels: int
     diffusivity_unit: float  # mm^2/s
@@ -81,7 +85,7 @@ def make_setup(
         noise_inflation=prior.noise_inflation,
         useful_angle=float(np.radians(15)),
         least_share=0.25,  # as is usual for the peaks of CSD
-        thorough=False,
+        effort=USUAL,
         rician=rician,
         max_kernels=max_kernels,
         diffusivity_unit=diffusivity_unit(prior),

@@ -18,7 +18,7 @@ from dipy_ebp._solver.refined.guided import AXIS, FAN_AXIS
 from dipy_ebp._solver.refined.pooling import Patch, Pool, pool
 from dipy_ebp._solver.refined.prior_table import diffusivity_unit
 from dipy_ebp._solver.refined.search import Search, new_search
-from dipy_ebp._solver.refined.setup import Setup, make_setup
+from dipy_ebp._solver.refined.setup import THOROUGH, Setup, make_setup
 from dipy_ebp._solver.simd import aligned_zeros
 
 _NOTHING = np.zeros((0, 0, 0))
@@ -93,8 +93,10 @@ class RefinedSolver:
 
     def run(self, batch: Batch, setup: Setup | None = None) -> Tables:
         """Fit a batch. Its proposals are in the frame of the b-vectors."""
-        # A prior is learned from the chances of the mixtures that lose, too.
-        setup = setup or self.setup._replace(thorough=len(batch.posteriors) > 0)
+        setup = setup or self.setup
+        if len(batch.posteriors):
+            # A prior is learned from the chances of the mixtures that lose, too.
+            setup = setup._replace(effort=THOROUGH)
         if len(batch.proposals):
             proposals = batch.proposals.copy()
             for first in AXIS, FAN_AXIS:
