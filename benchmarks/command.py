@@ -2,7 +2,8 @@
 
 The volume is tiled from DIPY's small_64D scan, resampled to 288 measurements on three
 shells, with fresh noise. It is written to a temporary folder, which needs 5 GB, and
-deleted afterwards. Needs Linux or macOS.
+deleted afterwards. Its tiles are mirrored and their directions are not, so the command
+warns of the b-vectors. Needs Linux or macOS.
 """
 
 import argparse

@@ -218,7 +218,7 @@ class EBPModel(ReconstModel):
             estimated. Where the residual is larger, fascicles are judged by that.
         spatial : bool, optional
             Whether neighbours in the mask propose fascicles to each voxel. It needs 4-D
-            data, and takes up to three times as long. Without it, or if the scan's
+            data, and takes about three times as long. Without it, or if the scan's
             neighbours prove unrelated, a voxel's result depends on the model and that
             voxel's signal alone.
         voxel_size : array_like, shape (3,), optional

@@ -66,6 +66,9 @@ def _serial(fitter: Fitter, tasks: Tasks, n_workers: int) -> Stream:
 
 
 def _threads(fitter: Fitter, tasks: Tasks, n_workers: int) -> Stream:
+    if n_workers == 1:
+        yield from _serial(fitter, tasks, n_workers)
+        return
     with ThreadPoolExecutor(n_workers, "dipy_ebp") as pool:
         yield from _in_order(
             tasks, lambda: n_workers, lambda *task: pool.submit(fitter, *task)

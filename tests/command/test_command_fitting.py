@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from phantom import (
     BVALS,
+    BVECS,
     RAS,
     SHAPE,
     SIGMA,
@@ -19,8 +20,10 @@ from phantom import (
     read,
     write_scan,
 )
+from simulation import add_noise, unit
 
 from dipy_ebp import EBPFit, EBPModel, Prior
+from dipy_ebp._command.record import summarise
 from dipy_ebp.io import load_scan, save_prior
 
 pytestmark = pytest.mark.usefixtures("no_sheet")
@@ -39,7 +42,18 @@ def test_neighbours_are_used_with_the_images_voxel_sizes(command, tmp_path, spat
     data, _, gtab, mask = load_scan(*files[:3], mask=files.mask)
     fit = EBPModel(gtab).fit(data, mask=mask, spatial=spatial, voxel_size=(2, 2, 6))
     assert_array_equal(EBPFit.load("ebp_fit.npz").peak_dirs, fit.peak_dirs)
-    assert record()["neighbours_used"] is spatial
+    assert record()["neighbours_used"] is record()["neighbours_agree"] is spatial
+
+
+def test_unrelated_neighbours_are_reported(command, tmp_path):
+    rng = np.random.default_rng(0)
+    cosines = unit(rng.normal(size=(*SHAPE, 3))) @ BVECS.T
+    clean = 1000 * np.exp(-BVALS * (0.3e-3 + 1.4e-3 * cosines**2))
+    files = write_scan(tmp_path / "scan", data=add_noise(clean, 30, rng), mask=SLAB)
+    assert command(*files, "--no_calibration")[0] == 0
+    assert record()["neighbours_used"]
+    assert not record()["neighbours_agree"]
+    assert "neighbours proved unrelated" in summarise(record())[0]
 
 
 @pytest.mark.parametrize("options", ["", "--no_calibration", "--prior prior.json"])
