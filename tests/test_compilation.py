@@ -133,3 +133,18 @@ def test_the_hot_loops_are_vectorised():
     assert "llvm.sqrt.v8f32" in code
     assert "<8 x double>" not in code
     assert not re.search(r"call .*@(llvm\.)?exp", code)
+
+
+def test_other_compiled_code_is_not_bound_to_specialised_copies():
+    script = """
+import numba, numpy as np
+from dipy_ebp._solver import jit, linalg
+system = linalg.new_system(12)
+system.normal[:12, :12], system.normal[3, :3] = np.eye(12), 2
+system.vectors[linalg.PINNED] = np.nan
+def several(s): return linalg.solve(s, 4) and linalg.solve(s, 8) and linalg.solve(s, 12)
+jit._jit(several)(system)
+assert numba.njit(lambda s, size: linalg.solve(s, size))(system, 3)
+assert (system.vectors[linalg.STEP, :3] == 2).all()
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

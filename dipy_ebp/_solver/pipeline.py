@@ -62,8 +62,10 @@ class _WholeProgram(codegen.JITCodeLibrary):
             if function.linkage == llvm.Linkage.external:
                 function.linkage = llvm.Linkage.linkonce_odr
         inner = [f for f in _definitions(module) if not f.name.startswith(_WRAPPER)]
+        # Not merely internal: the loader would keep their names, and bind other
+        # compiled code to these copies, whose unused arguments are gone.
         for function in inner:
-            function.linkage = llvm.Linkage.internal
+            function.linkage = llvm.Linkage.private
 
         # The loops are short, and those that matter are written with vectors.
         options = llvm.create_pipeline_tuning_options(speed_level=3)
