@@ -20,7 +20,7 @@ from nibabel.affines import apply_affine
 from simulation import add_noise, tensors
 from trx import trx_file_memmap
 
-from dipy_ebp import EBPFit
+from dipy_ebp import EBPFit, EBPModel
 from dipy_ebp._command.profiles import run
 from dipy_ebp._command.profiles.main import main
 from dipy_ebp.io._bundles import open_bundles
@@ -121,6 +121,20 @@ def test_each_format_gives_the_librarys_profile_in_pyafqs_columns(command):
         assert column(rows)[-1] > 1.5 * column(rows)[0]
 
 
+def test_relative_densities_ignore_gain_and_water_between_the_axons(command):
+    shares = np.repeat([1, 0.6], 6)[:, None, None, None] * np.ones((*SHAPE, 1))
+    bundle = save(ARC, "arc.tck")
+    for gain, water in (1000, 0), (50, 0.5):
+        free = (1 - shares + water) * np.exp(-3e-3 * GTAB.bvals)
+        clean = shares * tensors(GTAB, X) + free
+        data = add_noise(gain * clean, gain / 200, np.random.default_rng(0))
+        EBPModel(GTAB).fit(data).save(FIT)
+        assert command(FIT, bundle, "--force") == (0, [])
+        [rows] = table().values()
+        ends = column(rows, "relative_densities")[[0, -1]]
+        np.testing.assert_allclose(ends, [0.6, 1], atol=0.03)
+
+
 @pytest.mark.skipif(not shutil.which("tckedit"), reason="MRtrix3 is not installed")
 def test_files_that_mrtrix_wrote(command):
     save(CST, "in.tck")
@@ -154,7 +168,7 @@ def test_a_study_pairs_names_and_aligns_its_subjects_and_survives_faults(command
     for subject in "sub-1", "sub-10", "sub-2", "sub-3":
         shutil.copytree("ebp", f"{subject}/ses-a/ebp")
     save(ARC, "sub-1/ses-a/tracts/sub-1_ses-a_arc.tck")
-    save(CST, "sub-1/ses-a/tracts/sub-1_ses-a_cst.tck")
+    save(CST, "sub-1/ses-a/tracts/sub-1_ses-a_slf_1.tck")
     save([line[::-1] for line in ARC], "sub-10/ses-a/tracts/sub-10_ses-a_arc.tck")
     save(ARC, "sub-3/ses-a/tracts/arc.tck")
     save(ARC, "sub-4/ses-a/tracts/arc.tck")
@@ -166,9 +180,9 @@ def test_a_study_pairs_names_and_aligns_its_subjects_and_survives_faults(command
     assert sorted(error[:5] for error in errors) == ["sub-2", "sub-3", "sub-4"]
     first, _, second = table().values()
     assert list(table()) == [
-        ("sub-1", "ses-a", "arc"),
-        ("sub-1", "ses-a", "cst"),
-        ("sub-10", "ses-a", "arc"),
+        ("1", "a", "arc"),
+        ("1", "a", "slf_1"),
+        ("10", "a", "arc"),
     ]
     np.testing.assert_allclose(column(first), column(second), rtol=1e-4)
 
@@ -178,7 +192,7 @@ def test_nobody_gets_anothers_bundle_when_the_shell_expands_the_wildcards(comman
         shutil.copytree("ebp", f"{subject}/ebp")
         save(ARC, f"{subject}/arc.tck")
     assert command(f"sub-*/{FIT}", "sub-1/arc.tck")[0] == 1
-    assert list(table()) == [("sub-1", "unknown", "arc")]
+    assert list(table()) == [("1", "unknown", "arc")]
     status, errors = command(f"p*/{FIT}", "p1/arc.tck", "p2/arc.tck", "--force")
     assert status == 1 and len(errors) == 4 and "in quotes" in errors[0]
     assert "in quotes" in command(f"p1/{FIT}", f"p2/{FIT}", "p1/arc.tck")[1][0]
@@ -202,7 +216,8 @@ def test_usual_layouts_of_a_study(command, fits, bundles, layout):
     save(CST, layout.format(10, "cst"))
     assert command(f"{fits}/ebp_fit.npz", bundles) == (0, [])
     expected = ("1", "arc_L"), ("10", "arc_L"), ("10", "cst")
-    assert list(table()) == [(fits.replace("*", n), "unknown", t) for n, t in expected]
+    names = fits.removeprefix("sub-")
+    assert list(table()) == [(names.replace("*", n), "unknown", t) for n, t in expected]
 
 
 def test_names_stay_text(command):

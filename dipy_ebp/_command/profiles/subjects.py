@@ -46,8 +46,8 @@ def find_subjects(
 
     subjects = []
     for fit, (name, session) in _identities(fits).items():
-        own_words = [name, session, *fits.texts[fit]]
-        tracts = {path: _tract_name(path, own_words) for path in bundles[fit]}
+        own_words = [name, *fits.texts[fit]]
+        tracts = {path: _tract_name(path, fit, own_words) for path in bundles[fit]}
         subjects.append(Subject(name, session, fit, references.get(fit), tracts))
     return subjects, sorted(found.difference(*bundles.values()))
 
@@ -56,6 +56,11 @@ def _entity(path: Path, key: str) -> str | None:
     """Return the last of a path's BIDS pairs with this key, such as "sub-01"."""
     pairs = re.findall(rf"(?<![^/_]){key}-[^/_.]+", path.absolute().as_posix())
     return pairs[-1] if pairs else None
+
+
+def _label(path: Path, key: str) -> str:
+    """Return that pair's label, such as "01", as pyAFQ's tables have it; or ""."""
+    return (_entity(path, key) or "").removeprefix(f"{key}-")
 
 
 def _agree(bundle: Path, fit: Path, key: str) -> bool:
@@ -86,8 +91,8 @@ def _share_out(fits: Matches, files: Matches) -> dict[Path, list[Path]]:
 def _identities(fits: Matches) -> dict[Path, tuple[str, str]]:
     """Name each fit by BIDS if that tells them all apart, and else by its path."""
     paths = {fit: _telling_parts(fit, fits.pattern) for fit in fits.texts}
-    sessions = {fit: _entity(fit, "ses") or _NO_SESSION for fit in paths}
-    named = {fit: (_entity(fit, "sub") or paths[fit], sessions[fit]) for fit in paths}
+    sessions = {fit: _label(fit, "ses") or _NO_SESSION for fit in paths}
+    named = {fit: (_label(fit, "sub") or paths[fit], sessions[fit]) for fit in paths}
     if len(set(named.values())) == len(named):
         return named
     return {fit: (paths[fit], sessions[fit]) for fit in paths}
@@ -103,10 +108,12 @@ def _telling_parts(fit: Path, pattern: str) -> str:
     return fit.absolute().parent.name
 
 
-def _tract_name(bundle: Path, own_words: list[str]) -> str:
+def _tract_name(bundle: Path, fit: Path, own_words: list[str]) -> str:
     """Return a file's name less its subject's words, or else its folder's name."""
     ending = next((e for e in ENDINGS if bundle.name.lower().endswith(e)), "")
     name = bundle.name[: len(bundle.name) - len(ending)]
-    for words in filter(None, own_words):
+    if _entity(bundle, "sub"):  # or session 1 would turn "CC_1" into "CC"
+        own_words = []
+    for words in filter(None, [_entity(fit, "sub"), _entity(fit, "ses"), *own_words]):
         name = re.sub(rf"(^|_){re.escape(words)}(?=_|$)", "", name, count=1)
     return name.lstrip("_") or bundle.absolute().parent.name
