@@ -14,6 +14,7 @@ from dipy_ebp._calibration.learn import learn_prior
 from dipy_ebp._calibration.mismatch import FittedScan, warn_of_mismatch
 from dipy_ebp._core.acquisition import check_fittable, read_table
 from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.deviations import check_grad_dev
 from dipy_ebp._core.inputs import check_data, check_mask, known_sigmas, read_voxels
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._fit import EBPFit
@@ -38,7 +39,8 @@ class EBPModel(ReconstModel):
     Parameters
     ----------
     gtab : GradientTable
-        One shell, many, or a grid, with b-values in s/mm².
+        One shell, many, or a grid, with b-values in s/mm². Its ``btens`` may mix
+        linear, planar and spherical b-tensors.
     prior : Prior, optional
         What to expect of the tissue.
     sigma : float, optional
@@ -133,6 +135,7 @@ class EBPModel(ReconstModel):
         *,
         mask: ArrayLike | None = None,
         sigma: float | ArrayLike | None = None,
+        grad_dev: ArrayLike | None = None,
         noise_floor: bool = True,
         sh_order_max: int = 8,
         n_jobs: int | None = None,
@@ -154,6 +157,8 @@ class EBPModel(ReconstModel):
         sigma : float or array_like, shape (...), optional
             The noise level, if it is known. The model keeps a number; give a map to
             `fit` again.
+        grad_dev : array_like, shape (..., 9), optional
+            As for `fit`, which needs it again.
         noise_floor, sh_order_max : optional
             As for `EBPModel`.
         n_jobs : int, optional
@@ -168,10 +173,11 @@ class EBPModel(ReconstModel):
         data = check_data(data, len(acquisition.bvals))
         mask = check_mask(mask, data.shape)
         sigmas = None if sigma is None else known_sigmas(sigma, mask)
+        maps = sigmas, check_grad_dev(grad_dev, mask)
         rician, n_threads = bool(noise_floor), count_workers(n_jobs)
         return cls(
             gtab,
-            prior=learn_prior(acquisition, data, mask, sigmas, rician, n_threads),
+            prior=learn_prior(acquisition, data, mask, *maps, rician, n_threads),
             sigma=None if sigma is None or np.ndim(sigma) else np.asarray(sigma).item(),
             noise_floor=noise_floor,
             sh_order_max=sh_order_max,
@@ -202,6 +208,7 @@ class EBPModel(ReconstModel):
         *,
         mask: ArrayLike | None = None,
         sigma: float | ArrayLike | None = None,
+        grad_dev: ArrayLike | None = None,
         spatial: bool = False,
         voxel_size: ArrayLike | None = None,
         n_jobs: int | None = None,
@@ -221,6 +228,10 @@ class EBPModel(ReconstModel):
         sigma : float or array_like, shape (...), optional
             The noise level, in place of the model's. Where a map is zero or NaN, it is
             estimated. Where the residual is larger, fascicles are judged by that.
+        grad_dev : array_like, shape (..., 9), optional
+            The non-linearity of the gradients, in the frame of the b-vectors. As in
+            FSL, a voxel's nine numbers are the columns of a matrix ``L``, and it gets
+            the gradient ``(I + L) @ g`` where the table says ``g``.
         spatial : bool, optional
             Whether neighbours in the mask propose fascicles to each voxel. It needs 4-D
             data, and takes about three times as long. Without it, or if the scan's
@@ -243,13 +254,16 @@ class EBPModel(ReconstModel):
         data = check_data(data, len(self._acquisition.bvals))
         mask = check_mask(mask, data.shape)
         sigmas = self._known_sigmas(sigma, mask)
+        if grad_dev is not None:
+            self._solver.check_takes("grad_dev")
+        deviations = check_grad_dev(grad_dev, mask)
         sides = check_voxel_size(voxel_size)
         fit = partial(fit_volume, self._solver.fit, self._solver.samples_per_task)
         if spatial:
             fit = partial(fit_with_neighbours, self._second_pass(data, sides))
         n_fits = int(np.count_nonzero(mask)) * (N_PASSES if spatial else 1)
         with closing(Runner(engine, n_jobs, n_fits, verbose)) as runner:
-            results = fit(data, mask, sigmas, runner)
+            results = fit(data, mask, sigmas, deviations, runner)
         warn_of_faults(results.voxels["status"])
         if self.prior is not None:
             view = self._acquisition, self.prior, self._signal_model
@@ -295,7 +309,7 @@ class EBPModel(ReconstModel):
 
     def _known_sigmas(self, sigma: ArrayLike | None, mask: np.ndarray) -> Floats | None:
         if sigma is not None:
-            self._solver.check_takes_sigma()
+            self._solver.check_takes("sigma")
         sigma = self.sigma if sigma is None else sigma
         return None if sigma is None else known_sigmas(sigma, mask)
 

@@ -275,7 +275,7 @@ def _scaled(factor, **options):
         (_scaled(1e6), "s/m²"),
         (_scaled(1e-3), "ms/µm²"),
         (_scaled(1e-3, b0_threshold=0), "ms/µm²"),
-        (_scaled(1, btens="PTE"), "planar"),
+        (_scaled(1, btens="CTE"), "cigar"),
         (_scaled(1, btens="STE"), "spherical"),
         (lambda g: make_gtab({0: 1, 1000: 5}), "5 distinct directions"),
         (

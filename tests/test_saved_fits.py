@@ -97,8 +97,8 @@ def test_arrays_of_a_later_release_are_kept(saved, tmp_path):
 
 
 def test_a_newer_version_is_refused(saved):
-    rewrite(saved, {"version": 3})
-    with pytest.raises(ValueError, match=r"fit\.npz has format version 3.*Upgrade"):
+    rewrite(saved, {"version": 4})
+    with pytest.raises(ValueError, match=r"fit\.npz has format version 4.*Upgrade"):
         EBPFit.load(saved)
 
 

@@ -3,6 +3,7 @@
 import numba
 import numpy as np
 import pytest
+from scanner import tensor_table, zeppelins
 from scipy import optimize, stats
 from simulation import make_gtab, tensors
 
@@ -21,6 +22,8 @@ from dipy_ebp._solver import layout as at
 
 GTAB = make_gtab({0: 2, 1000: 15, 3000: 22})
 N = len(GTAB.bvals)
+MIXED = tensor_table(LTE={0: 2, 3000: 12}, PTE={1000: 7, 6000: 15}, STE={2000: 3})
+either_table = pytest.mark.parametrize("gtab", [GTAB, MIXED], ids=["linear", "mixed"])
 
 
 @numba.njit
@@ -63,10 +66,10 @@ def _solve(work, size, non_negative):
 AXIS = np.array([2.0, -1.0, -2.0]) / 3
 
 
-def evaluate(values, dtype=float):
+def evaluate(values, dtype=float, gtab=GTAB):
     work = at.new_workspace(N, 1, dtype)
     work.best.values[:], work.signals[at.SLOPE] = values, 1
-    scheme = at.make_scheme(read_table(GTAB), 1e-3, dtype=dtype)
+    scheme = at.make_scheme(read_table(gtab), 1e-3, dtype=dtype)
     _evaluate(scheme, work.best, AXIS, values[-2:], work.signals, work.jacobian)
     return work.signals[at.CLEAN, :N], work.jacobian[:, :N], work.best.frames[0, :3]
 
@@ -114,19 +117,35 @@ def test_dispersed_kernel_is_the_mean_of_its_tensors():
     np.testing.assert_allclose(signal, mean, rtol=1e-9)
 
 
-def test_jacobian_matches_differences():
+@pytest.mark.parametrize("cloud", [(0, 0, 0), (0.2, 0.06, -0.04), (0.4, 0.14, 0.14)])
+def test_kernel_is_the_mean_of_its_tensors_under_any_b_tensor(cloud):
+    signal, _, frame = evaluate(np.r_[0, 0, 0, 0, 1, 1.4, 0.3, cloud, 0, 0], gtab=MIXED)
+    spread, plus, cross = cloud
+    root = np.array([[spread + plus, cross], [cross, spread - plus]])
+    nodes, weights = np.polynomial.hermite_e.hermegauss(120)
+    draws = np.stack(np.meshgrid(nodes, nodes), axis=-1).reshape(-1, 2)
+    vectors = np.sqrt(1 - np.sum(root**2)) * frame[0] + draws @ root @ frame[1:]
+    each = zeppelins(MIXED.btens, vectors, 1.7e-3, 0.3e-3)
+    mean = np.average(each, 0, np.outer(weights, weights).ravel())
+    np.testing.assert_allclose(signal, mean, rtol=1e-8)
+
+
+@either_table
+def test_jacobian_matches_differences(gtab):
     values = np.array([0.1, 0.2, 0.1, 0.7, 0.6, 1.4, 0.3, 0.2, 0.06, -0.04, 0, 0])
     differences = [
-        (evaluate(values + step)[0] - evaluate(values - step)[0]) / 2e-5
+        (evaluate(values + step, gtab=gtab)[0] - evaluate(values - step, gtab=gtab)[0])
+        / 2e-5
         for step in 1e-5 * np.eye(len(values))
     ]
-    np.testing.assert_allclose(evaluate(values)[1], differences, atol=1e-6)
+    np.testing.assert_allclose(evaluate(values, gtab=gtab)[1], differences, atol=1e-6)
 
 
-def test_single_precision_is_only_rounding():
+@either_table
+def test_single_precision_is_only_rounding(gtab):
     values = np.array([0.1, 0.2, 0.1, 0.7, 0.6, 1.4, 0.3, 0.2, 0.06, -0.04, 0, 0])
     for single, double in zip(
-        evaluate(values, np.float32), evaluate(values), strict=True
+        evaluate(values, np.float32, gtab), evaluate(values, gtab=gtab), strict=True
     ):
         np.testing.assert_allclose(single, double, atol=5e-7)
 

@@ -30,6 +30,7 @@ def rough_scale(acquisition: Acquisition, sample: Floats) -> float:
     # exponential, so it is matched with a typical voxel's and not with a line.
     scales = np.geomspace(0.05, 1, 100)
     typical = (1 + np.outer(scales * _LIVING_MD, acquisition.bvals) / 3) ** -3.0
+    sample = sample / acquisition.gains
     observed = np.median(sample / np.abs(sample).mean(axis=1, keepdims=True), axis=0)
     match = typical @ observed / np.linalg.norm(typical, axis=1)
     return float(scales[match.argmax()])
@@ -60,7 +61,9 @@ def _purest(kernels: Columns) -> tuple[float, float]:
     return excess, radial
 
 
-def first_guess(acquisition: Acquisition, sample: Floats, rician: bool) -> Prior:
+def first_guess(
+    acquisition: Acquisition, sample: Floats, deviations: Floats | None, rician: bool
+) -> Prior:
     """Return the default prior, scaled or moved for tissue unlike a living adult's."""
     if not acquisition.shows_decay:
         return _DEFAULT
@@ -74,7 +77,8 @@ def first_guess(acquisition: Acquisition, sample: Floats, rician: bool) -> Prior
         radial_diffusivity=(0.3 * unit, unit),
         dispersion=(_DEFAULT.dispersion[0], 1.0),
     )
-    kernels = RefinedSolver(acquisition, vague, rician, 1).fit(sample, None).kernels
+    solver = RefinedSolver(acquisition, vague, rician, 1)
+    kernels = solver.fit(sample, None, deviations).kernels
     if len(kernels["rd"]) >= LEAST_SAMPLE:
         excess, radial = _purest(kernels)
         if excess < _LEAST_LIVING_EXCESS * radial:

@@ -14,7 +14,7 @@ from dipy_ebp._core import constants
 from dipy_ebp._core.acquisition import Acquisition
 from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._core.batches import map_batches
-from dipy_ebp._core.inputs import read_voxels, shuffled
+from dipy_ebp._core.inputs import read_voxels, rows_of, shuffled
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._core.tables import Tables, concatenate
 from dipy_ebp._results.predict import residuals
@@ -31,6 +31,7 @@ def learn_prior(
     data: np.ndarray,
     mask: np.ndarray,
     sigmas: Floats | None,
+    deviations: Floats | None,
     rician: bool,
     n_threads: int = 1,
 ) -> Prior:
@@ -42,6 +43,9 @@ def learn_prior(
 
     def read(where: Integers) -> Floats:
         return read_voxels(data, where).compress(sound, axis=1)
+
+    def bent(where: Integers) -> Floats | None:
+        return rows_of(deviations, np.searchsorted(positions, where))
 
     chosen = anisotropic_voxels(acquisition, read, order)
     if len(chosen) < _AMPLE_SAMPLE:
@@ -56,16 +60,18 @@ def learn_prior(
     if len(chosen) < LEAST_SAMPLE:
         return Prior()
     sample = read(chosen)
-    prior = start = first_guess(acquisition, sample, rician)
+    prior = start = first_guess(acquisition, sample, bent(chosen), rician)
     if sigmas is None:
         solver = RefinedSolver(acquisition, start, rician)
 
         def errors(where: Integers) -> Floats:
             voxels = read(where)
-            tables = _fit(solver, solver.new_batch(voxels, None), n_threads)
+            batch = solver.new_batch(voxels, None, bent(where))
+            tables = _fit(solver, batch, n_threads)
             return residuals(solver.signal_model, acquisition, tables, voxels)
 
-        levels = _fit(solver, solver.new_batch(sample, None), n_threads).voxels["sigma"]
+        batch = solver.new_batch(sample, None, bent(chosen))
+        levels = _fit(solver, batch, n_threads).voxels["sigma"]
         prior = replace(
             prior,
             sigma=_noise_level(levels[levels > 0], acquisition),
@@ -75,7 +81,7 @@ def learn_prior(
     for _ in range(constants.N_ROUNDS):
         solver = RefinedSolver(acquisition, prior, rician)
         known = None if sigmas is None else sigmas[np.searchsorted(positions, chosen)]
-        batch = solver.new_batch(sample, known, curvatures=True)
+        batch = solver.new_batch(sample, known, bent(chosen), curvatures=True)
         counts = _fit(solver, batch, n_threads).counts("kernels")
         prior = improved_prior(prior, start, counts, batch)
     return prior

@@ -26,7 +26,9 @@ def signal_bases(acquisition: Acquisition) -> tuple[Floats, Floats]:
     """Return orthonormal bases of isotropic and of tensor-like weighted signals."""
     weighted = ~acquisition.is_b0
     isotropic = orth(acquisition.isotropic_basis()[weighted], 1e-6)
-    angular = quadratics(acquisition.bvecs[weighted])
+    angular = (
+        quadratics(acquisition.bvecs[weighted]) * acquisition.shapes[weighted, None]
+    )
     return isotropic, orth(angular - isotropic @ (isotropic.T @ angular), 1e-2)
 
 
@@ -35,6 +37,7 @@ def _anisotropy(
 ) -> Floats:
     """Return the size of each voxel's tensor-like signal; 0 where noise explains it."""
     data = np.where(np.isfinite(data).all(axis=1, keepdims=True), data, 0)
+    data /= acquisition.gains
     signal = data[:, ~acquisition.is_b0]
     isotropic, angular = bases
     residual = signal - signal @ isotropic @ isotropic.T

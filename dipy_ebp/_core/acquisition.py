@@ -7,6 +7,7 @@ from dipy.core.gradients import GradientTable
 from scipy.linalg import orth
 
 from dipy_ebp._core.arrays import Floats, Integers
+from dipy_ebp._core.btensors import LINEAR, SPHERICAL, read_btens
 
 MIN_DIRECTIONS = 6
 
@@ -23,13 +24,25 @@ class Acquisition(NamedTuple):
     bvals: Floats
     bvecs: Floats
     is_b0: np.ndarray
+    shapes: Floats  # of the b-tensors, as in `btensors`; a b0 counts as linear
+    gains: Floats  # by which the scanner multiplied each volume
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether every b-tensor is linear, as in an ordinary scan."""
+        return bool((self.shapes == LINEAR).all())
+
+    @property
+    def directed(self) -> np.ndarray:
+        """Which measurements are weighted, and depend on a fascicle's direction."""
+        return ~self.is_b0 & (self.shapes != SPHERICAL)
 
     def shells(self) -> list[Integers]:
-        """Return the weighted measurements of each shell, lowest b first.
+        """Return the directed measurements of each shell, lowest b first.
 
         A new shell starts wherever the sorted b-values jump by more than a tenth.
         """
-        weighted = np.flatnonzero(~self.is_b0)
+        weighted = np.flatnonzero(self.directed)
         weighted = weighted[np.argsort(self.bvals[weighted], kind="stable")]
         bvals = self.bvals[weighted]
         jumps = np.flatnonzero(bvals[1:] > _SHELL_GAP * bvals[:-1])
@@ -48,7 +61,7 @@ class Acquisition(NamedTuple):
 
     def count_directions(self) -> int:
         """Count the distinct axes, stopping once there are plenty."""
-        remaining, count = self.bvecs[~self.is_b0], 0
+        remaining, count = self.bvecs[self.directed], 0
         while len(remaining) and count < _PLENTY_OF_DIRECTIONS:
             remaining = remaining[np.abs(remaining @ remaining[0]) < _SAME_AXIS_COSINE]
             count += 1
@@ -60,7 +73,7 @@ class Acquisition(NamedTuple):
         They are the eigenvectors of its slight unevenness. A table too symmetric to
         have such axes, or too long to search, gets x, y and z.
         """
-        bvecs = self.bvecs[~self.is_b0]
+        bvecs = self.bvecs[self.directed]
         if len(bvecs) > _MOST_FOR_AXES:
             return np.eye(3)
         crowding = np.sum(np.exp(30 * ((bvecs @ bvecs.T) ** 2 - 1)), axis=1)
@@ -73,10 +86,15 @@ class Acquisition(NamedTuple):
         return (axes * np.sign(skews)).T
 
     def isotropic_basis(self) -> Floats:
-        """Return orthonormal columns that span the smooth functions of b."""
+        """Return orthonormal columns that span the smooth functions of b.
+
+        Each shape of b-tensor has its own, since a fascicle's mean depends on that.
+        """
         b = np.where(self.is_b0, 0, self.bvals / self.bvals.max())
         powers = np.vander(np.sqrt(b), 4) * ~self.is_b0[:, None]
-        return orth(np.column_stack([powers, self.is_b0]), 2e-3)
+        kinds = np.unique(self.shapes[~self.is_b0])
+        columns = [powers * (self.shapes == shape)[:, None] for shape in kinds]
+        return orth(np.column_stack([*columns, self.is_b0]), 2e-3)
 
 
 def read_table(gtab: GradientTable) -> Acquisition:
@@ -92,26 +110,21 @@ def read_table(gtab: GradientTable) -> Acquisition:
             f"The largest b-value is {bvals.max():g}, so the unit is probably s/m². "
             "Divide by 1e6 to get s/mm²."
         )
+    shapes = np.full(len(bvals), LINEAR)
+    if getattr(gtab, "btens", None) is not None:
+        shapes[~is_b0], axes = read_btens(gtab.btens, ~is_b0)
+        # Tools disagree on what the b-vector of a plane is, but not on its tensor.
+        if (shapes != LINEAR).any():
+            bvecs[~is_b0] = axes
     lengths = np.linalg.norm(bvecs, axis=1)
-    traces = np.flatnonzero((lengths == 0) & ~is_b0)
+    traces = np.flatnonzero((lengths == 0) & ~is_b0 & (shapes != SPHERICAL))
     if len(traces):
         raise ValueError(
             f"Measurement {traces[0]} has b={bvals[traces[0]]:g} and a zero b-vector. "
             "Remove such trace volumes from the data and the table."
         )
-    _refuse_tensor_encoding(gtab, is_b0)
-    return Acquisition(bvals, bvecs / np.where(lengths, lengths, 1)[:, None], is_b0)
-
-
-def _refuse_tensor_encoding(gtab: GradientTable, is_b0: np.ndarray) -> None:
-    if getattr(gtab, "btens", None) is None:
-        return
-    eigenvalues = np.linalg.eigvalsh(np.asarray(gtab.btens, dtype=float)[~is_b0])
-    if (eigenvalues[:, 1] > 0.02 * eigenvalues[:, 2]).any():
-        raise ValueError(
-            "gtab.btens has planar, spherical or other non-linear b-tensors. Only "
-            "linear tensor encoding is modelled; select those measurements."
-        )
+    bvecs /= np.where(lengths, lengths, 1)[:, None]
+    return Acquisition(bvals, bvecs, is_b0, shapes, np.ones(len(bvals)))
 
 
 def check_fittable(acquisition: Acquisition) -> None:
@@ -124,16 +137,19 @@ def check_fittable(acquisition: Acquisition) -> None:
         )
     if acquisition.is_b0.all():
         raise ValueError("The gradient table holds only b0s: nothing is weighted.")
+    if not acquisition.directed.any():
+        raise ValueError(
+            "The gradient table holds only spherical b-tensors, which show no "
+            "direction. Fit them together with linear or planar ones."
+        )
     n_directions = acquisition.count_directions()
     if n_directions < MIN_DIRECTIONS:
         raise ValueError(
             f"The gradient table has {n_directions} distinct directions; at least "
             f"{MIN_DIRECTIONS} are needed."
         )
-    if (
-        np.linalg.matrix_rank(quadratics(acquisition.bvecs[~acquisition.is_b0]), 1e-2)
-        < 6
-    ):
+    products = quadratics(acquisition.bvecs[acquisition.directed])
+    if np.linalg.matrix_rank(products, 1e-2) < 6:
         raise ValueError(
             "The gradient directions lie in one or two planes, or on one cone, and so "
             "do not determine a fascicle's direction."

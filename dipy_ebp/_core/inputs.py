@@ -6,7 +6,8 @@ from numpy.typing import ArrayLike
 from dipy_ebp._core.arrays import Floats, Integers
 
 
-def _real_array(values: ArrayLike, name: str) -> np.ndarray:
+def real_array(values: ArrayLike, name: str) -> np.ndarray:
+    """Return an array of real numbers, with NaN for any that are masked."""
     if isinstance(values, np.ma.MaskedArray):
         values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
     array = np.asarray(values)
@@ -22,7 +23,7 @@ def _real_array(values: ArrayLike, name: str) -> np.ndarray:
 
 def check_data(data: ArrayLike, n_measurements: int) -> np.ndarray:
     """Return the data as an array, without copying or converting it."""
-    array = _real_array(data, "data")
+    array = real_array(data, "data")
     if array.shape[-1:] != (n_measurements,):
         raise ValueError(
             f"data has shape {array.shape}, but the gradient table has shape "
@@ -33,7 +34,7 @@ def check_data(data: ArrayLike, n_measurements: int) -> np.ndarray:
 
 def check_map(values: ArrayLike, shape: tuple[int, ...], name: str) -> np.ndarray:
     """Return an array with one value a voxel, less any trailing axis of 1."""
-    array = _real_array(values, name)
+    array = real_array(values, name)
     if array.shape not in (shape, (*shape, 1)):
         raise ValueError(
             f"{name} has shape {array.shape}, but the voxels have shape {shape}."
@@ -56,7 +57,7 @@ def per_voxel(
     values: ArrayLike, mask: np.ndarray, name: str, where: np.ndarray | bool = True
 ) -> Floats:
     """Return a number or a map at each voxel of the mask; zero but for `where`."""
-    array = _real_array(values, name)
+    array = real_array(values, name)
     array = check_map(array, mask.shape, name) if array.ndim else array
     inside = np.where(where, np.broadcast_to(array, mask.shape)[mask], 0).astype(float)
     if not (np.isfinite(inside).all() and (inside >= 0).all()):
@@ -68,8 +69,13 @@ def per_voxel(
 
 def known_sigmas(sigma: ArrayLike, mask: np.ndarray, name: str = "sigma") -> Floats:
     """Return a noise level at each voxel of the mask; zero where a map is NaN."""
-    array = _real_array(sigma, name)
+    array = real_array(sigma, name)
     return per_voxel(np.where(np.isnan(array) & (array.ndim > 0), 0, array), mask, name)
+
+
+def rows_of(values: Floats | None, rows: Integers | slice) -> Floats | None:
+    """Return some voxels' rows of an input that may not have been given."""
+    return None if values is None else values[rows]
 
 
 def read_voxels(data: np.ndarray, positions: Integers) -> Floats:

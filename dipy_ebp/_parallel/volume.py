@@ -6,7 +6,7 @@ from contextlib import closing
 import numpy as np
 
 from dipy_ebp._core.arrays import Floats
-from dipy_ebp._core.inputs import read_voxels
+from dipy_ebp._core.inputs import read_voxels, rows_of
 from dipy_ebp._core.status import Status
 from dipy_ebp._core.tables import Tables, concatenate
 from dipy_ebp._parallel.engines import Fitter, Tasks, find_engine
@@ -53,6 +53,7 @@ def fit_volume(
     data: np.ndarray,
     mask: np.ndarray,
     sigmas: Floats | None,
+    deviations: Floats | None,
     runner: Runner,
 ) -> Tables:
     """Return the results of the mask's voxels, each fitted alone, in C order."""
@@ -61,9 +62,10 @@ def fit_volume(
     size = max(samples_per_task // data.shape[-1], 1)
     size *= 1 if runner.in_process else _PROCESS_TASK_FACTOR
 
-    def task(start: int, stop: int) -> tuple[Floats, Floats | None]:
-        known = None if sigmas is None else sigmas[start:stop]
-        return read_voxels(data, positions[start:stop]), known
+    def task(start: int, stop: int) -> tuple[Floats, Floats | None, Floats | None]:
+        rows = slice(start, stop)
+        voxels = read_voxels(data, positions[rows])
+        return voxels, rows_of(sigmas, rows), rows_of(deviations, rows)
 
     if len(positions) <= size * runner.in_process:
         runner.count(len(positions))

@@ -4,11 +4,13 @@ import numpy as np
 
 from dipy_ebp._core.acquisition import Acquisition
 from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.deviations import NO_DEVIATIONS
 from dipy_ebp._core.tables import Tables
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.bundles import bundles_of, shared_parameters
 from dipy_ebp._solver.interface import SignalModel
 from dipy_ebp._solver.predict import predict_voxels
+from dipy_ebp._solver.simd import aligned
 
 _BATCH = 2048
 
@@ -23,6 +25,7 @@ def predict_signal(
     """Return the volume of expected signals, given each masked voxel's S0."""
     n_measurements, unit = len(acquisition.bvals), model.diffusivity_unit
     scheme, voxels = at.make_scheme(acquisition, unit), results.voxels
+    bent, deviations = aligned(scheme), voxels.get("grad_dev", NO_DEVIATIONS)
     floored = ~acquisition.is_b0 & model.noise_floor
     most_kernels = int(results.counts("kernels").max(initial=0))
     work = at.new_workspace(n_measurements, most_kernels)
@@ -33,11 +36,13 @@ def predict_signal(
         batch = slice(start, start + _BATCH)
         kernels = bundles_of(results, "kernels", batch)
         out = np.empty((len(kernels.counts), n_measurements))
+        table = scheme, deviations[batch], bent
         predict_voxels(
-            scheme, unit, floored, work, shared[batch], sigmas[batch], kernels, out
+            *table, unit, floored, work, shared[batch], sigmas[batch], kernels, out
         )
         if not model.fits_b0:
             out[:, acquisition.is_b0] = 1
+        out *= acquisition.gains
         signal[positions[batch]] = out * s0[batch, None]
     return signal.reshape(*mask.shape, n_measurements)
 

@@ -1,7 +1,8 @@
 """The saved-fit format, which docs/saved_fits.rst specifies.
 
 A new output is one more array, and needs no change here. A change to an array that is
-already written needs a new version, with a reader for the old one in `_READERS`.
+already written needs a new version, with a reader for the old one in `_READERS`. So
+does an array without which the others would be misread.
 """
 
 import dataclasses
@@ -22,7 +23,7 @@ from dipy_ebp._core.status import Status
 from dipy_ebp._core.tables import MAX_FASCICLES, RAGGED, TABLES, Tables
 from dipy_ebp._results import version_1
 
-_FORMAT, _VERSION = "dipy_ebp fit", 2
+_FORMAT, _VERSION = "dipy_ebp fit", 3
 _MOST_ROWS = {"kernels": 64, "fascicles": MAX_FASCICLES}  # of one voxel
 
 # The shape of a row of each array that every fit has.
@@ -42,7 +43,12 @@ _REQUIRED: dict[str, dict[str, Any]] = {
     "fascicles": _BUNDLE,
 }
 # The same for the optional arrays that compiled code reads.
-_OPTIONAL = {"cone_angles": (), "doubtful_weight": (), "doubtful_dir": (3,)}
+_OPTIONAL = {
+    "cone_angles": (),
+    "doubtful_weight": (),
+    "doubtful_dir": (3,),
+    "grad_dev": (3, 3),
+}
 _INTEGERS = {"status": np.uint8, "n_kernels": np.int64, "n_fascicles": np.int64}
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -73,9 +79,15 @@ def write_fit(
     """Write a fit and the arguments that rebuild its model."""
     prior = options["prior"] and dataclasses.asdict(options["prior"])
     timing = {name: getattr(gtab, name) for name in ("big_delta", "small_delta")}
+    btens = getattr(gtab, "btens", None)
+    extras: dict[str, Any] = (
+        {} if btens is None else {"btens": np.asarray(btens, dtype=float)}
+    )
+    # A fit that needs nothing of version 3 stays open to the releases that read 2.
+    is_plain = not extras and "grad_dev" not in results.voxels
     header = {
         "format": _FORMAT,
-        "version": _VERSION,
+        "version": 2 if is_plain else _VERSION,
         "model": {**options, "prior": prior},
         "gtab": {
             "b0_threshold": float(gtab.b0_threshold),
@@ -90,6 +102,7 @@ def write_fit(
             bvecs=gtab.bvecs,
             b0s_mask=gtab.b0s_mask,
             mask=mask,
+            **extras,
             **{
                 f"{table}.{name}": values
                 for table in TABLES
@@ -139,6 +152,7 @@ def _parse(
     gtab = GradientTable(bvals[:, None] * bvecs, **timing)
     # Set as gradient_table sets them; derived from the gradients they would be rounded.
     gtab.bvals, gtab.bvecs, gtab.b0s_mask = bvals, bvecs, arrays["b0s_mask"]
+    gtab.btens = arrays.get("btens")
     options = header["model"]
     prior = options["prior"] and Prior(**options["prior"])
 
@@ -161,7 +175,7 @@ def _read_named_arrays(arrays: Mapping[str, np.ndarray]) -> Tables:
     )
 
 
-_READERS = {1: version_1.read_tables, 2: _read_named_arrays}
+_READERS = {1: version_1.read_tables, 2: _read_named_arrays, 3: _read_named_arrays}
 
 
 def _check(results: Tables, n_voxels: int) -> None:

@@ -30,16 +30,19 @@ class Solver(Protocol):
 
     It pickles, and many threads may call it at once. A voxel's result does not depend
     on its batch. `sigmas` is None, or each voxel's known noise level, 0 if unknown.
+    `deviations` is None, or each voxel's gradient non-linearity.
     """
 
     samples_per_task: int  # which take some tens of milliseconds to fit
     signal_model: SignalModel
 
-    def fit(self, data: Floats, sigmas: Floats | None) -> Tables:
+    def fit(
+        self, data: Floats, sigmas: Floats | None, deviations: Floats | None = None
+    ) -> Tables:
         """Fit each row of `data`."""
 
     def path(self, data: Floats, sigmas: Floats | None) -> Path:
         """Fit the one row of `data`, and keep every iteration."""
 
-    def check_takes_sigma(self) -> None:
-        """Raise a ValueError if a known noise level is of no use."""
+    def check_takes(self, name: str) -> None:
+        """Raise a ValueError if the map called "sigma" or "grad_dev" is of no use."""

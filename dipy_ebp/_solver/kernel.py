@@ -8,7 +8,8 @@ squared length of 1, and has the covariance ``A @ A`` in the tangent plane, wher
 
 That mean has a closed form. Restriction replaces the radial exponent ``y`` by
 ``y / (1 + restriction * y)``, so that it levels off at high b as water in axons does.
-With no spread, fan or restriction, the kernel is the paper's tensor.
+With no spread, fan or restriction, the kernel is the paper's tensor. The sums here are
+for linear b-tensors; `tensor_kernel` has those for a table with other shapes.
 """
 
 from dipy_ebp._core.arrays import Floats, Table
@@ -16,7 +17,12 @@ from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.exponential import exp_negative
 from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.layout import Solution
+from dipy_ebp._solver.neurites import add_neurites, differentiate_neurites
 from dipy_ebp._solver.simd import WIDTH, Lanes, load, sqrt, store
+from dipy_ebp._solver.tensor_kernel import (
+    add_tensor_kernel,
+    differentiate_tensor_kernel,
+)
 
 # Between `add_kernel` and `differentiate_kernel`, these rows of a kernel are scratch.
 _COSINE, _U, _V, _DAMPING, _LEVELLING = range(at.WEIGHT + 1, at.WEIGHT + 6)
@@ -67,7 +73,11 @@ def add_kernel(
     tangent_v = frame[2, 0], frame[2, 1], frame[2, 2]
     weight, restriction = values[row + at.WEIGHT], values[at.RESTRICTION]
     excess, radial = values[row + at.EXCESS], values[row + at.RADIAL]
-    a_uu, cross, a_vv, on_axis = _cloud(values, row)
+    a_uu, cross, a_vv, on_axis = cloud = _cloud(values, row)
+    if len(scheme) > at.B_XX:
+        axes = axis, tangent_u, tangent_v
+        add_tensor_kernel(scheme, values, row, axes, cloud, signals, jacobian)
+        return
 
     # Two short loops overlap their iterations, where one long one would wait on its
     # own chain of results.
@@ -103,7 +113,10 @@ def differentiate_kernel(
     weight, excess = values[row + at.WEIGHT], values[row + at.EXCESS]
     radial = values[row + at.RADIAL]
     spread, plus = values[row + at.SPREAD], values[row + at.FAN_PLUS]
-    a_uu, cross, a_vv, on_axis = _cloud(values, row)
+    a_uu, cross, a_vv, on_axis = cloud = _cloud(values, row)
+    if len(scheme) > at.B_XX:
+        differentiate_tensor_kernel(scheme, values, row, cloud, signals, by, jacobian)
+        return
     rows = jacobian[row:]
     for i in range(0, scheme.shape[1], WIDTH):
         c, u, v = load(rows, _COSINE, i), load(rows, _U, i), load(rows, _V, i)
@@ -144,6 +157,8 @@ def evaluate(
     isotropic = scheme[at.FIRST_ISOTROPIC :]
     for i in range(0, scheme.shape[1], WIDTH):
         store(signals, at.CLEAN, i, project(isotropic, i, weights))
+    if len(scheme) > at.B_XX:
+        add_neurites(scheme, mixture.values, signals)
     for k in range(count):
         add_kernel(scheme, mixture, k, signals, jacobian)
 
@@ -158,5 +173,7 @@ def differentiate(
         for j in range(at.N_ISOTROPIC):
             store(jacobian, j, i, slope * load(scheme, at.FIRST_ISOTROPIC + j, i))
         store(jacobian, at.RESTRICTION, i, 0.0)
+    if len(scheme) > at.B_XX:
+        differentiate_neurites(scheme, values, signals, jacobian)
     for k in range(count):
         differentiate_kernel(scheme, values, k, signals, at.SLOPE, jacobian)

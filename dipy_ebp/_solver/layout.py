@@ -8,15 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy.special import logsumexp
 
 from dipy_ebp._core.acquisition import Acquisition
 from dipy_ebp._core.arrays import Floats, Integers, Table
+from dipy_ebp._core.btensors import unit_tensors
 from dipy_ebp._solver.exponential import DOUBLE_CUTOFF, SINGLE_CUTOFF
 from dipy_ebp._solver.linalg import System, new_system
 from dipy_ebp._solver.simd import aligned, aligned_zeros
 
 ISOTROPIC_DIFFUSIVITIES = (0.0, 0.8, 3.0)
 N_ISOTROPIC = len(ISOTROPIC_DIFFUSIVITIES)
+_STICK_DIFFUSIVITY = 2.0  # along a neurite
 
 # The parameter vector: the isotropic weights, the restriction, then each kernel's own.
 STATIONARY, TISSUE_WATER, FREE_WATER, RESTRICTION = range(4)
@@ -24,9 +27,12 @@ N_SHARED = 4
 WEIGHT, EXCESS, RADIAL, SPREAD, FAN_PLUS, FAN_CROSS, TILT_U, TILT_V = range(8)
 PER_KERNEL = 8
 
-# Rows of Measurements.scheme. WEIGHTED is 0 for a b0, else 1. The isotropic kernels
-# come last.
+# Rows of Measurements.scheme. WEIGHTED is 0 for a b0, else 1. After the isotropic
+# kernels come the b-tensors and what `neurites` needs, but only in a table where some
+# b-tensors are not linear.
 G_X, G_Y, G_Z, B_VALUE, WEIGHTED, FIRST_ISOTROPIC = range(6)
+B_XX = FIRST_ISOTROPIC + N_ISOTROPIC
+B_XY, B_XZ, B_YY, B_YZ, B_ZZ, STICK_LOSS = range(B_XX + 1, B_XX + 7)
 
 # Rows of the table of priors, which has one column a parameter. Weights and tilts have
 # a flat prior, and so no PRECISION. WHOLE_PRECISION gives them that of the Gaussian
@@ -60,6 +66,7 @@ class Measurements(NamedTuple):
     scheme: Table
     order: Integers  # the measurement in each column of scheme; b0s come first
     n_b0: int
+    nominal: Table  # the scheme itself, unless `bend` makes that one voxel's own
 
 
 class Solution(NamedTuple):
@@ -108,6 +115,17 @@ def new_workspace(
     )
 
 
+def _stick_loss(b: Floats, shapes: Floats) -> Floats:
+    """Return how far each shape lowers the log signal of a powder of sticks."""
+    cosines, weights = np.polynomial.legendre.leggauss(32)
+
+    def log_signal(shapes: Floats) -> Floats:
+        along = (1 - shapes) / 3 + np.outer(cosines**2, shapes)
+        return logsumexp(-_STICK_DIFFUSIVITY * b * along, 0, weights[:, None])
+
+    return log_signal(np.ones_like(shapes)) - log_signal(shapes)
+
+
 def make_scheme(
     acquisition: Acquisition,
     unit: float,
@@ -118,4 +136,9 @@ def make_scheme(
     b, weighted = acquisition.bvals[order] * unit, ~acquisition.is_b0[order]
     cutoff = SINGLE_CUTOFF if dtype == np.float32 else DOUBLE_CUTOFF
     decay = np.exp(-np.minimum(np.outer(ISOTROPIC_DIFFUSIVITIES, b), cutoff))
-    return aligned(np.vstack([acquisition.bvecs[order].T, b, weighted, decay]), dtype)
+    rows = [acquisition.bvecs[order].T, b, weighted, decay]
+    if not acquisition.is_linear:
+        tensors = unit_tensors(acquisition.bvecs[order], acquisition.shapes[order])
+        loss = _stick_loss(b, acquisition.shapes[order])
+        rows += [b * tensors.T[np.triu_indices(3)], loss]
+    return aligned(np.vstack(rows), dtype)

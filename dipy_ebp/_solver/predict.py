@@ -4,6 +4,7 @@ import numpy as np
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._solver import layout as at
+from dipy_ebp._solver.bending import bend
 from dipy_ebp._solver.bundles import Bundles
 from dipy_ebp._solver.geometry import forget_neighbours
 from dipy_ebp._solver.jit import EntryPoint, compiled
@@ -49,6 +50,8 @@ def restore(
 
 @EntryPoint
 def predict_voxels(
+    nominal: Floats,
+    deviations: Floats,
     scheme: Floats,
     unit: float,
     floored: np.ndarray,
@@ -61,9 +64,11 @@ def predict_voxels(
     """Write each voxel's expected signal, over its S0, to a row of `out`.
 
     `floored` says which measurements have a noise floor. `shared` holds the parameters
-    that belong to no kernel, and `sigmas` the noise levels over S0.
+    that belong to no kernel, and `sigmas` the noise levels over S0. `scheme` is a
+    copy of `nominal`, to be bent by any `deviations`.
     """
     for v in range(len(out)):
+        bend(nominal, deviations, v, scheme)
         restore(shared, kernels, v, unit, 1.0, work.best)
         evaluate(scheme, work.best, kernels.counts[v], work.signals, work.jacobian)
         for i in range(0, scheme.shape[1], WIDTH):

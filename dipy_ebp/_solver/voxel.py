@@ -53,6 +53,7 @@ def load_signal(
 
 @compiled
 def report(
+    table: Measurements,
     work: Workspace,
     count: int,
     levels: tuple[float, float, float],
@@ -76,7 +77,8 @@ def report(
         return
     for j in range(at.N_ISOTROPIC):
         voxel[j] = work.best.values[j] / s0
-    voxel[out.RESTRICTION] = work.best.values[at.RESTRICTION] if count else 0.0
+    has_effect = count or len(table.scheme) > at.STICK_LOSS
+    voxel[out.RESTRICTION] = work.best.values[at.RESTRICTION] if has_effect else 0.0
     voxel[out.S0] = scale * s0
     voxel[out.NOISE] = scale * sigma
     voxel[out.RMSE] = scale * rmse

@@ -9,8 +9,10 @@ from scipy.special import expit, logit
 from dipy_ebp._core import constants
 from dipy_ebp._core.acquisition import Acquisition
 from dipy_ebp._core.arrays import Floats, Integers
+from dipy_ebp._core.deviations import in_frame
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._core.tables import Tables
+from dipy_ebp._solver.bending import bendable
 from dipy_ebp._solver.bundles import bundles_of, shared_parameters
 from dipy_ebp._solver.output import new_output
 from dipy_ebp._solver.refined.guided import Guide, Setups, guide_batch
@@ -43,9 +45,14 @@ class Agreement(NamedTuple):
     correlation: float  # of neighbours' residuals
 
 
-def first_pass(solver: RefinedSolver, data: Floats, sigmas: Floats | None) -> Tables:
+def first_pass(
+    solver: RefinedSolver,
+    data: Floats,
+    sigmas: Floats | None,
+    deviations: Floats | None,
+) -> Tables:
     """Fit voxels on their own, and keep what the second pass must know of that."""
-    batch = solver.new_batch(data, sigmas)
+    batch = solver.new_batch(data, sigmas, deviations)
     tables = solver.run(batch)
     tables.voxels.update({name: getattr(batch, name) for name in _KEPT})
     return tables
@@ -94,9 +101,10 @@ class SecondPass:
 
     def fit(self, around: Neighbourhood, agreement: Agreement) -> tuple[Tables, Floats]:
         """Return the results, and the log Bayes factors for continuing neighbours."""
-        setup, centres = self.solver.setup, around.centres
+        table, patch = bendable(self.solver.setup.table), self._patch(around)
+        setups = Setups(*(each._replace(table=table) for each in self.setups))
+        setup, centres = setups.alone, around.centres
         work, search, posterior = thread_scratch(setup)
-        patch = self._patch(around)
         (count, n_measurements), n_centres = around.data.shape, len(centres)
         means = Pool(
             signals=np.zeros((n_centres, n_measurements)),
@@ -109,6 +117,7 @@ class SecondPass:
 
         known = None if around.sigmas is None else around.sigmas[centres]
         batch = self.solver.new_batch(around.data[centres], known)._replace(
+            deviations=patch.deviations[centres if len(patch.deviations) else slice(0)],
             outliers=patch.outliers[centres],
             **{name: around.first.voxels[name][centres] for name in _KEPT},
         )
@@ -127,14 +136,15 @@ class SecondPass:
             support=np.full(n_centres, -np.inf),
         )
         output = new_output(n_centres, setup.max_kernels)
-        guide_batch(self.setups, work, search, posterior, guide, batch, output)
+        guide_batch(setups, work, search, posterior, guide, batch, output)
         return self.solver.tabulate(batch, output), guide.support
 
     def _patch(self, around: Neighbourhood) -> Patch:
         first, axes = around.first, self.solver.axes.T
         kernels = bundles_of(first, "kernels", slice(None))
         return Patch(
-            around.data,
+            self.solver.levelled(around.data),
+            in_frame(first.voxels.get("grad_dev"), self.solver.axes),
             first.outliers(around.data.shape[1]),
             first.voxels["S0"],
             first.voxels["sigma"],

@@ -23,12 +23,15 @@ def fit_with_neighbours(
     data: np.ndarray,
     mask: np.ndarray,
     sigmas: Floats | None,
+    deviations: Floats | None,
     runner: Runner,
 ) -> Tables:
     """Return the results of the mask's voxels, in C order."""
     solver = second_pass.solver
     alone = partial(first_pass, solver)
-    first = fit_volume(alone, solver.samples_per_task, data, mask, sigmas, runner)
+    first = fit_volume(
+        alone, solver.samples_per_task, data, mask, sigmas, deviations, runner
+    )
     lattice = Lattice(mask)
 
     def neighbourhood(centres: Integers) -> Neighbourhood:

@@ -213,7 +213,8 @@ def fit_published_batch(
                 slot = iteration if whole_path else v
                 output.ledger[STATUS, slot] = status
                 levels = 1.0, error, _rmse(setup, work, finite, 0)
-                report(work, count, levels, (scale, UNIT), _LIMITS, output, slot)
+                units = scale, UNIT
+                report(setup.table, work, count, levels, units, _LIMITS, output, slot)
             if iteration - selected >= _PATIENCE and not whole_path:
                 break
             count, moved = _iterate(setup, work, scratch, iteration, count)

@@ -57,7 +57,7 @@ def make_setup(acquisition: Acquisition, held_out: np.ndarray) -> Setup:
     train = ~is_b0 & ~held_out
     roles[train] = rng.permutation(train.sum()) % N_FOLDS
     return Setup(
-        table=at.Measurements(scheme, order, int(is_b0.sum())),
+        table=at.Measurements(scheme, order, int(is_b0.sum()), scheme),
         atoms=aligned(atoms),
         grid=grid,
         roles=roles[order],

@@ -27,14 +27,20 @@ class PublishedSolver:
     signal_model = SignalModel(UNIT, noise_floor=False, fits_b0=False)
 
     def __init__(self, acquisition: Acquisition) -> None:
+        if not acquisition.is_linear:
+            raise ValueError(
+                "The published algorithm takes no planar or spherical b-tensors."
+            )
         self.held_out = validation_half(acquisition)
         self.setup = make_setup(acquisition, self.held_out)
 
-    def check_takes_sigma(self) -> None:
-        """Refuse a known noise level."""
-        raise ValueError("The published algorithm takes no sigma.")
+    def check_takes(self, name: str) -> None:
+        """Refuse any map."""
+        raise ValueError(f"The published algorithm takes no {name}.")
 
-    def fit(self, data: Floats, sigmas: Floats | None) -> Tables:
+    def fit(
+        self, data: Floats, sigmas: Floats | None, deviations: Floats | None = None
+    ) -> Tables:
         """Fit the rows of `data`."""
         return self._fit(data, False)[0]
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._solver import layout as at
+from dipy_ebp._solver.bending import bend
 from dipy_ebp._solver.geometry import copy_mixture
 from dipy_ebp._solver.jit import EntryPoint, inlined
 from dipy_ebp._solver.kernel import first_parameter
@@ -36,6 +37,7 @@ class Batch(NamedTuple):
     """What goes in and out beside the results. Each array has a row a voxel."""
 
     data: Floats
+    deviations: Floats  # of the gradients, in the solver's axes; or empty
     known_sigmas: Floats  # 0 where it is not known
     usual_sigmas: Floats  # the scan's level; it comes out as 0 where that does not hold
     outliers: np.ndarray
@@ -91,6 +93,7 @@ def fit_batch(
 ) -> None:
     """Fit each row of the batch's data."""
     for v in range(len(batch.data)):
+        bend(setup.table.nominal, batch.deviations, v, setup.table.scheme)
         status, scale = load_signal(setup.table, batch.data[v], work)
         output.ledger[STATUS, v] = status
         if scale == 0.0:

@@ -88,6 +88,7 @@ def conclude(
         s0 += best.values[j]
     levels = s0, work.noise[at.SIGMA], math.sqrt(squares / work.noise[at.N_USED])
     limits = constants.MERGE_ANGLE, constants.LEAST_FRACTION, constants.LEAST_SHARE
-    report(work, count, levels, (scale, setup.diffusivity_unit), limits, output, v)
+    units = scale, setup.diffusivity_unit
+    report(setup.table, work, count, levels, units, limits, output, v)
     _show(setup, posterior, output, v)
     return squares

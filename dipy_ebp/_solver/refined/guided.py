@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._solver import layout as at
+from dipy_ebp._solver.bending import bend
 from dipy_ebp._solver.geometry import copy_kernel, copy_mixture
 from dipy_ebp._solver.jit import EntryPoint, compiled, inlined
 from dipy_ebp._solver.kernel import first_parameter, total_weight
@@ -185,6 +186,8 @@ def guide_batch(
     """Fit each row of a batch again, given what `fit_batch` left there."""
     setup, patch = setups.continuing, guide.patch
     for v, own in enumerate(guide.centres):
+        # The neighbours' tables lie evenly about the voxel's, so it serves their mean.
+        bend(setup.table.nominal, batch.deviations, v, setup.table.scheme)
         heard = _listen(setups.of_mean, work, guide, v)
         status, scale = load_signal(setup.table, batch.data[v], work)
         output.ledger[STATUS, v] = status

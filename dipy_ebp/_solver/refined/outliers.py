@@ -96,7 +96,7 @@ def leave_out(setup: Setup, work: Workspace, flags: np.ndarray) -> float:
 
     If that leaves no b0, the signal is scaled as that of a table without any.
     """
-    signals, (scheme, order, n_b0) = work.signals, setup.table
+    signals, (scheme, order, n_b0, _) = work.signals, setup.table
     b0s = weighted = total = typical = 0.0
     for i in range(len(order)):
         if flags[order[i]]:
@@ -138,7 +138,7 @@ def flag_exchange(setup: Setup, work: Workspace, flags: np.ndarray) -> bool:
     No fit can show this, since none can rise above its b0. The sample stands far above
     the others, and the b0 does not.
     """
-    measured, (_, order, n_b0) = work.signals[at.MEASURED], setup.table
+    measured, (_, order, n_b0, _) = work.signals[at.MEASURED], setup.table
     if n_b0 != 1 or work.noise[at.N_USED] <= 2 * MIN_DIRECTIONS:
         return False
     top, second, total = 1, 0.0, measured[1]

@@ -7,6 +7,7 @@ import numpy as np
 
 from dipy_ebp._core.arrays import Floats, Integers, Table
 from dipy_ebp._solver import layout as at
+from dipy_ebp._solver.bending import bend
 from dipy_ebp._solver.bundles import Bundles
 from dipy_ebp._solver.jit import EntryPoint, inlined
 from dipy_ebp._solver.kernel import evaluate
@@ -21,6 +22,7 @@ class Patch(NamedTuple):
     """Some voxels and their fits alone, in the solver's axes."""
 
     data: Floats
+    deviations: Floats  # or empty
     outliers: np.ndarray
     s0: Floats  # 0 for a voxel that was not fitted
     sigmas: Floats
@@ -41,7 +43,8 @@ class Pool(NamedTuple):
 
 @inlined
 def _mend(setup: Setup, work: Workspace, patch: Patch, v: int, mended: Table) -> None:
-    (scheme, order, _), signals = setup.table, work.signals
+    (scheme, order, _, nominal), signals = setup.table, work.signals
+    bend(nominal, patch.deviations, v, scheme)
     restore(patch.shared, patch.kernels, v, setup.diffusivity_unit, 1.0, work.best)
     evaluate(scheme, work.best, patch.kernels.counts[v], signals, work.jacobian)
     gain = 1.0 / patch.s0[v]

@@ -60,13 +60,16 @@ def make_setup(
 
     def angular_signals(axes: Floats) -> Floats:
         kernels = _typical_kernels(
-            scheme[:, : len(order)], typical, axes.reshape(-1, 3)
+            scheme[:, : len(order)],
+            acquisition.shapes[order],
+            typical,
+            axes.reshape(-1, 3),
         )
         kernels = kernels.reshape(len(axes), -1, len(order)).sum(axis=1)
         return kernels - kernels @ isotropic_basis.T @ isotropic_basis
 
     return Setup(
-        table=at.Measurements(scheme, order, int(acquisition.is_b0.sum())),
+        table=at.Measurements(scheme, order, int(acquisition.is_b0.sum()), scheme),
         atoms=_unit_rows(angular_signals(axes)),
         atom_axes=axes,
         triads=_unit_rows(angular_signals(triad_axes)),
@@ -93,14 +96,18 @@ def _own_order(acquisition: Acquisition) -> Integers:
     the order among repeats of one measurement.
     """
     heights = np.abs(acquisition.bvecs @ _OBLIQUE)
-    return np.lexsort((acquisition.bvals, heights.round(9), ~acquisition.is_b0))
+    keys = acquisition.shapes, acquisition.bvals, heights.round(9), ~acquisition.is_b0
+    return np.lexsort(keys)
 
 
-def _typical_kernels(scheme: Table, typical: Floats, axes: Floats) -> Floats:
+def _typical_kernels(
+    scheme: Table, shapes: Floats, typical: Floats, axes: Floats
+) -> Floats:
     """Return, roughly, the signal of the prior's central kernel along each axis."""
     b, cosines = scheme[at.B_VALUE], axes @ scheme[at.G_X : at.G_Z + 1]
-    damping = 1 / (1 + 2 * b * typical[at.EXCESS] * typical[at.SPREAD] ** 2)
-    exponent = b * (typical[at.RADIAL] + typical[at.EXCESS] * damping * cosines**2)
+    damping = 1 / (1 + 2 * b * shapes**2 * typical[at.EXCESS] * typical[at.SPREAD] ** 2)
+    along = shapes * damping * cosines**2 + (1 - shapes) / 3
+    exponent = b * (typical[at.RADIAL] + typical[at.EXCESS] * along)
     return np.sqrt(damping) * np.exp(-np.minimum(exponent, 100))
 
 

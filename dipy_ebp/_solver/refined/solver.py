@@ -6,9 +6,11 @@ import numpy as np
 
 from dipy_ebp._core.acquisition import Acquisition
 from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.deviations import in_frame
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._core.tables import MAX_FASCICLES, Tables, concatenate
 from dipy_ebp._solver import layout as at
+from dipy_ebp._solver.bending import bendable
 from dipy_ebp._solver.interface import Path, SignalModel
 from dipy_ebp._solver.layout import Workspace
 from dipy_ebp._solver.output import Output, as_tables, new_output
@@ -48,15 +50,22 @@ class RefinedSolver:
         self.axes = acquisition.own_axes()
         acquisition = acquisition._replace(bvecs=acquisition.bvecs @ self.axes.T)
         self.setup = make_setup(acquisition, prior, rician, max_kernels)
+        self.gains = acquisition.gains if (acquisition.gains != 1).any() else None
         self.usual_sigma = prior.sigma[0] if prior.sigma else 0.0
         self.signal_model = SignalModel(diffusivity_unit(prior), rician, fits_b0=True)
 
-    def check_takes_sigma(self) -> None:
-        """Accept a known noise level."""
+    def check_takes(self, name: str) -> None:
+        """Accept any map."""
 
-    def fit(self, data: Floats, sigmas: Floats | None) -> Tables:
+    def levelled(self, data: Floats) -> Floats:
+        """Return rows of measurements with the scanner's gains taken out."""
+        return data if self.gains is None else data / self.gains
+
+    def fit(
+        self, data: Floats, sigmas: Floats | None, deviations: Floats | None = None
+    ) -> Tables:
         """Fit the rows of `data`, with each one's sigma if that is known."""
-        return self.run(self.new_batch(data, sigmas))
+        return self.run(self.new_batch(data, sigmas, deviations))
 
     def path(self, data: Floats, sigmas: Floats | None) -> Path:
         """Return one voxel's solution at each kernel count."""
@@ -73,14 +82,20 @@ class RefinedSolver:
         return Path(concatenate([*earlier, final]), count)
 
     def new_batch(
-        self, data: Floats, sigmas: Floats | None, *, curvatures: bool = False
+        self,
+        data: Floats,
+        sigmas: Floats | None,
+        deviations: Floats | None = None,
+        *,
+        curvatures: bool = False,
     ) -> Batch:
         """Return a batch for `run`, which also leaves its by-products there."""
         count, sizes = len(data), self.setup.max_kernels + 1
         size = at.n_parameters(self.setup.max_kernels)
         rows = sum(range(sizes)), N_DIRECTION_COLUMNS
         return Batch(
-            data=data,
+            data=self.levelled(data),
+            deviations=in_frame(deviations, self.axes),
             known_sigmas=np.zeros(count) if sigmas is None else sigmas,
             usual_sigmas=np.full(count, self.usual_sigma),
             outliers=np.zeros(data.shape, dtype=bool),
@@ -93,6 +108,8 @@ class RefinedSolver:
     def run(self, batch: Batch, setup: Setup | None = None) -> Tables:
         """Fit a batch."""
         setup = setup or self.setup
+        if len(batch.deviations):
+            setup = setup._replace(table=bendable(setup.table))
         output = new_output(len(batch.data), self.setup.max_kernels)
         fit_batch(setup, *thread_scratch(self.setup), batch, output)
         return self.tabulate(batch, output)
@@ -101,6 +118,8 @@ class RefinedSolver:
         """Return a batch's results, in the frame of the b-vectors."""
         tables = as_tables(output, with_confidence=True)
         tables.voxels["outliers"] = np.packbits(batch.outliers, axis=1)
+        if len(batch.deviations):
+            tables.voxels["grad_dev"] = in_frame(batch.deviations, self.axes.T)
         for columns, name in (
             (tables.voxels, "doubtful_dir"),
             (tables.kernels, "dirs"),
