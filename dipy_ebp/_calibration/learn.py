@@ -40,9 +40,11 @@ def learn_prior(
     order = positions[shuffled(data, positions)]
     sound = sound_volumes(acquisition, data, order, rician)
     acquisition = Acquisition(*(column[sound] for column in acquisition))
+    gains = acquisition.gains
+    acquisition = acquisition._replace(gains=np.ones_like(gains))
 
     def read(where: Integers) -> Floats:
-        return read_voxels(data, where).compress(sound, axis=1)
+        return read_voxels(data, where).compress(sound, axis=1) / gains
 
     def bent(where: Integers) -> Floats | None:
         return rows_of(deviations, np.searchsorted(positions, where))

@@ -37,7 +37,6 @@ def _anisotropy(
 ) -> Floats:
     """Return the size of each voxel's tensor-like signal; 0 where noise explains it."""
     data = np.where(np.isfinite(data).all(axis=1, keepdims=True), data, 0)
-    data /= acquisition.gains
     signal = data[:, ~acquisition.is_b0]
     isotropic, angular = bases
     residual = signal - signal @ isotropic @ isotropic.T

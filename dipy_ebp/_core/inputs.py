@@ -98,4 +98,5 @@ def shuffled(data: np.ndarray, positions: Integers) -> Integers:
         keys ^= np.atleast_2d(data)[(*index, volume)].astype(np.float64).view(np.uint64)
         keys ^= keys >> np.uint64(32)
         keys *= np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio
+    keys -= np.uint64(1)  # so that a background of zeros comes last, and not first
     return np.argsort(keys, kind="stable")
