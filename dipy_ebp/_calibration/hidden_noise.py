@@ -4,7 +4,7 @@ Denoising keeps a few angular patterns of each patch of voxels, with all the noi
 lies in them, and removes the rest. Two things then give it away. Neighbours' residuals
 lie in the same few patterns, and neighbours' smooth signals differ by much more than
 their residuals do. Motion does the first as well, and anatomy the second, so each is an
-upper bound.
+upper bound. In an upsampled scan, neighbours are several voxels apart: its `steps`.
 """
 
 import numpy as np
@@ -13,8 +13,11 @@ from scipy.special import chdtri
 from dipy_ebp._calibration.sampling import Reader, signal_bases
 from dipy_ebp._core.acquisition import Acquisition
 from dipy_ebp._core.arrays import Integers
+from dipy_ebp._results.angular import angular_patterns
 
-_MOST_CENTRES, _LEAST_TRIPLES = 400, 100
+AMPLE_SAMPLE = 100  # fewer voxels say little about a whole scan
+
+_MOST_CENTRES = 400
 _PLAINEST = 0.1  # the share of the sample whose anatomy changes least
 
 # Noise in 1/k of the patterns is at least sqrt(k) times as strong there as on average,
@@ -22,13 +25,15 @@ _PLAINEST = 0.1  # the share of the sample whose anatomy changes least
 # probabilities true in simulation is k to about this power, up to a limit: where the
 # residual is smaller still, the finer patterns that decide a crossing are denoised too.
 _RANK_EXPONENT, _MOST_INFLATION = 0.85, 3.0
-_NO_INFLATION = 1.4  # raw scans reach this by misfit alone
+# Raw scans reach this by misfit alone. Upsampling lowers noise, but not misfit.
+_RAW, _RAW_IF_UPSAMPLED = 1.4, 1.8
 
 
 def noise_inflation(
     acquisition: Acquisition,
     read: Reader,
     mask: np.ndarray,
+    steps: Integers,
     sample: Integers,
     errors: Reader,
 ) -> float:
@@ -36,47 +41,53 @@ def noise_inflation(
 
     `errors` gives the residuals at some positions, NaN where a sample was not used.
     """
-    triples, axes = _triples(mask, sample[:_MOST_CENTRES])
+    triples, axes, phases = _triples(mask, steps, sample[:_MOST_CENTRES])
     isotropic, smooth = signal_bases(acquisition)
     count, spare = smooth.shape[1], len(smooth) - smooth.shape[1]
-    if len(axes) < _LEAST_TRIPLES or spare < 2 * count:
+    if len(axes) < AMPLE_SAMPLE or spare < 2 * count:
         return 1.0
-    weighted, (where, rows) = (
-        ~acquisition.is_b0,
-        np.unique(triples, return_inverse=True),
-    )
+    weighted = ~acquisition.is_b0
+    where, rows = np.unique(triples, return_inverse=True)
     rows = rows.reshape(triples.shape)
     signals = np.nan_to_num(read(where)[:, weighted], posinf=0, neginf=0)
-    residuals = np.nan_to_num(errors(where)[:, weighted], posinf=0, neginf=0)
-    residuals -= residuals @ isotropic @ isotropic.T
+    patterns, sizes = angular_patterns(errors(where)[:, weighted], isotropic)
 
-    lengths = np.linalg.norm(residuals, axis=1, keepdims=True)
-    units = (residuals / np.where(lengths, lengths, 1))[rows]
-    cosines = np.sum(units[1] * units[[0, 2]], axis=-1)
-    # Interpolation makes neighbours' residuals alike, which moves only the mean.
-    for axis in np.unique(axes):
-        cosines[:, axes == axis] -= cosines[:, axes == axis].mean()
+    cosines = np.sum(patterns[rows[1]] * patterns[rows[[0, 2]]], axis=-1)
+    for axis, phase in np.unique([axes, phases], axis=1).T:
+        alike = (axes == axis) & (phases == phase)
+        # Only their scatter counts the patterns. Their mean is the blur of the image,
+        # which upsampling raises so far that it narrows the scatter, as in Fisher's z.
+        mean = cosines[:, alike].mean()
+        narrowing = 1 - mean**2 if steps[axis] > 1 and abs(mean) < 1 else 1
+        cosines[:, alike] = (cosines[:, alike] - mean) / narrowing
     by_rank = (spare * np.mean(cosines**2)) ** _RANK_EXPONENT
 
     smooth_power, rough_power = (
         np.sum(np.diff(values[rows], 2, axis=0)[0] ** 2, axis=1)
-        for values in (signals @ smooth, residuals)
+        for values in (signals @ smooth, patterns * sizes[:, None])
     )
     plain = np.quantile(smooth_power, _PLAINEST) / chdtri(count, 1 - _PLAINEST)
     rough = np.median(rough_power) / spare
     # Even in the plainest tissue, half of a difference is taken to be anatomy.
     inflation = min(by_rank, np.sqrt(0.5 * plain / rough)) if rough else 1.0
-    return float(min(inflation, _MOST_INFLATION)) if inflation > _NO_INFLATION else 1.0
+    raw = _RAW_IF_UPSAMPLED if steps.max() > 1 else _RAW
+    return float(min(inflation, _MOST_INFLATION)) if inflation > raw else 1.0
 
 
-def _triples(mask: np.ndarray, centres: Integers) -> tuple[Integers, Integers]:
-    """Return the runs of three voxels in the mask about each centre, and their axes."""
+def _triples(
+    mask: np.ndarray, steps: Integers, centres: Integers
+) -> tuple[Integers, Integers, Integers]:
+    """Return the runs of three neighbours in the mask about each centre.
+
+    With them come their axes, and their places within a step. Interpolation blurs a
+    voxel less, the nearer it lies to one that was measured.
+    """
     axes = np.repeat(np.arange(mask.ndim), len(centres))
-    centres = np.tile(centres, mask.ndim)
+    centres, steps = np.tile(centres, mask.ndim), steps[axes]
     strides = np.cumprod([1, *mask.shape[:0:-1]])[::-1][axes]
     lengths = np.array(mask.shape, dtype=int)[axes]
     along = centres // strides % lengths
-    inside = (along > 0) & (along < lengths - 1)
-    triples = centres[inside] + np.outer([-1, 0, 1], strides[inside])
-    whole = mask.ravel()[triples].all(axis=0)
-    return triples[:, whole], axes[inside][whole]
+    triples = centres + np.outer([-1, 0, 1], steps * strides)
+    whole = (along >= steps) & (along < lengths - steps)
+    whole[whole] = mask.ravel()[triples[:, whole]].all(axis=0)
+    return triples[:, whole], axes[whole], (along % steps)[whole]

@@ -7,7 +7,7 @@ import numpy as np
 
 from dipy_ebp._calibration.empirical_bayes import improved_prior
 from dipy_ebp._calibration.first_guess import LEAST_SAMPLE, first_guess
-from dipy_ebp._calibration.hidden_noise import noise_inflation
+from dipy_ebp._calibration.hidden_noise import AMPLE_SAMPLE, noise_inflation
 from dipy_ebp._calibration.sampling import anisotropic_voxels
 from dipy_ebp._calibration.spoiled import sound_volumes
 from dipy_ebp._core import constants
@@ -17,11 +17,11 @@ from dipy_ebp._core.batches import map_batches
 from dipy_ebp._core.inputs import read_voxels, rows_of, shuffled
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._core.tables import Tables, concatenate
+from dipy_ebp._core.upsampling import independent_steps
 from dipy_ebp._results.predict import residuals
 from dipy_ebp._solver.refined.batch import Batch
 from dipy_ebp._solver.refined.solver import RefinedSolver
 
-_AMPLE_SAMPLE = 100
 _BATCH = 100  # voxels
 _LEAST_SIGMA_VARIATION = 0.08
 
@@ -50,7 +50,7 @@ def learn_prior(
         return rows_of(deviations, np.searchsorted(positions, where))
 
     chosen = anisotropic_voxels(acquisition, read, order)
-    if len(chosen) < _AMPLE_SAMPLE:
+    if len(chosen) < AMPLE_SAMPLE:
         outcome = "so the prior that is learned from them is rough."
         if len(chosen) < LEAST_SAMPLE:
             outcome = "too few to learn from. The default prior is kept."
@@ -74,10 +74,12 @@ def learn_prior(
 
         batch = solver.new_batch(sample, None, bent(chosen))
         levels = _fit(solver, batch, n_threads).voxels["sigma"]
+        steps = independent_steps(data, chosen)
+        inflation = noise_inflation(acquisition, read, mask, steps, chosen, errors)
         prior = replace(
             prior,
             sigma=_noise_level(levels[levels > 0], acquisition),
-            noise_inflation=noise_inflation(acquisition, read, mask, chosen, errors),
+            noise_inflation=inflation,
         )
 
     for _ in range(constants.N_ROUNDS):

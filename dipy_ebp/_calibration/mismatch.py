@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dipy_ebp._calibration.first_guess import LEAST_LIVING_SCALE, rough_scale
-from dipy_ebp._calibration.hidden_noise import noise_inflation
+from dipy_ebp._calibration.hidden_noise import AMPLE_SAMPLE, noise_inflation
 from dipy_ebp._calibration.spoiled import SPOILED_SHARE
 from dipy_ebp._core import constants
 from dipy_ebp._core.acquisition import Acquisition
@@ -16,10 +16,11 @@ from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._core.inputs import read_voxels
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._core.tables import Tables
+from dipy_ebp._core.upsampling import independent_steps
 from dipy_ebp._results.predict import residuals
 from dipy_ebp._solver.interface import SignalModel
 
-_LEAST_VOXELS, _MOST_VOXELS, _MOST_READ = 100, 20_000, 200
+_MOST_VOXELS, _MOST_READ = 20_000, 200
 _WIDELY = 1.4  # a ratio of noise levels; it doubles or halves all evidence
 _ADVICE = "Use EBPModel.from_data, which learns this from the scan."
 
@@ -38,11 +39,11 @@ class FittedScan(NamedTuple):
 
 def warn_of_mismatch(scan: FittedScan) -> None:
     """Warn of spoiled volumes, and of a noise level or a tissue that is unexpected."""
-    if len(scan.results) < _LEAST_VOXELS:
+    if len(scan.results) < AMPLE_SAMPLE:
         return
     voxels = scan.results.voxels
     tissue = np.flatnonzero(voxels["S0"] > constants.LEAST_SNR * voxels["rmse"])
-    if len(tissue) < _LEAST_VOXELS:
+    if len(tissue) < AMPLE_SAMPLE:
         return
     # Free water has next to no weighted signal to judge by.
     solid = voxels["S0"][tissue] * (1 - voxels["isotropic_fractions"][tissue, -1])
@@ -118,10 +119,11 @@ def _denoising(scan: FittedScan, tissue: Integers) -> Iterator[str]:
         scan.acquisition,
         partial(read_voxels, scan.data),
         scan.mask,
+        independent_steps(scan.data, positions[bundles]),
         positions[bundles],
         errors,
     )
-    if inflation > _WIDELY:
+    if inflation > 1:
         yield (
             f"The scan seems to be denoised: its noise is about {inflation:.1f} times "
             f"what the residual shows, so some fascicles will be false. {_ADVICE}"

@@ -29,16 +29,20 @@ def check_voxel_size(voxel_size: ArrayLike | None) -> Floats:
 
 
 class Lattice:
-    """The voxels of a 3-D mask, numbered in C order."""
+    """The voxels of a 3-D mask, numbered in C order.
 
-    def __init__(self, mask: np.ndarray) -> None:
-        self.shape = mask.shape
+    Neighbours are `steps` apart along each axis, so the voxels form interleaved grids.
+    """
+
+    def __init__(self, mask: np.ndarray, steps: Integers) -> None:
+        self.shape, self.steps = mask.shape, steps
         self.positions = np.flatnonzero(mask)
 
     def blocks(self) -> Iterator[Integers]:
         """Yield the voxels in compact groups, which share most of their neighbours."""
-        cells = np.array(np.unravel_index(self.positions, self.shape)) // _BLOCK
-        keys = np.ravel_multi_index(tuple(cells), self.shape)
+        index = np.array(np.unravel_index(self.positions, self.shape)).T
+        corners = index - index // self.steps % _BLOCK * self.steps
+        keys = np.ravel_multi_index(tuple(corners.T), self.shape)
         order = np.argsort(keys, kind="stable")
         yield from np.split(order, 1 + np.flatnonzero(np.diff(keys[order])))
 
@@ -49,13 +53,14 @@ class Lattice:
         if that neighbour is outside the mask.
         """
         index = np.array(np.unravel_index(self.positions[centres], self.shape)).T
+        index, grids = np.divmod(index, self.steps)
         # One box holds a whole block. Scattered centres get one each.
-        compact = len(index) and np.ptp(index, axis=0).max() < _BLOCK
+        one_grid = len(index) and (grids == grids[0]).all()
+        compact = one_grid and np.ptp(index, axis=0).max() < _BLOCK
         side = 2 + (_BLOCK if compact else 1)
         corners = (index.min(axis=0, keepdims=True) if compact else index) - 1
-        boxes = self._numbers(
-            corners[:, None] + np.indices(3 * [side]).reshape(3, -1).T
-        )
+        cells = corners[:, None] + np.indices(3 * [side]).reshape(3, -1).T
+        boxes = self._numbers(cells * self.steps + grids[: len(corners), None])
 
         strides = side ** np.arange(3)[::-1]
         places = (index - corners) @ strides + side**3 * np.arange(len(corners))

@@ -78,6 +78,7 @@ class SecondPass:
         voxel_size: Floats,
     ) -> None:
         self.acquisition, self.solver, self.prior = acquisition, solver, prior
+        self.voxel_size = voxel_size
         self.offsets = turned(OFFSETS * voxel_size / voxel_size.min(), solver.axes.T)
         alone = solver.setup
         # The mean has no noise floor, and the threshold applies once, to the voxel.
@@ -93,6 +94,11 @@ class SecondPass:
             unresolved=float(np.radians(constants.UNRESOLVED_ANGLE)) ** 2,
         )
         self.setups = Setups(alone, of_mean, continuing)
+
+    def spaced(self, steps: Integers) -> "SecondPass":
+        """Return the second pass for neighbours that lie so many voxels apart."""
+        spacing = steps * self.voxel_size
+        return SecondPass(self.acquisition, self.solver, self.prior, spacing)
 
     def __call__(self, agreement: Agreement, *task: object) -> Tables:
         """Fit a neighbourhood that is given field by field, as engines do."""

@@ -8,6 +8,7 @@ from dipy_ebp._core import constants
 from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._core.inputs import read_voxels, shuffled
 from dipy_ebp._core.tables import Tables
+from dipy_ebp._core.upsampling import independent_steps
 from dipy_ebp._parallel.volume import Runner, fit_volume
 from dipy_ebp._spatial.agreement import learn_agreement
 from dipy_ebp._spatial.lattice import Lattice
@@ -32,17 +33,20 @@ def fit_with_neighbours(
     first = fit_volume(
         alone, solver.samples_per_task, data, mask, sigmas, deviations, runner
     )
-    lattice = Lattice(mask)
+    # All agree about isotropic tissue, which would hide that bundles do not.
+    positions, bundles = np.flatnonzero(mask), np.flatnonzero(first.counts("fascicles"))
+    sample = bundles[shuffled(data, positions[bundles])[:_SAMPLE]]
+
+    # The voxels beside an interpolated one are made from the same measurements.
+    steps = independent_steps(data, positions[sample])
+    lattice, second_pass = Lattice(mask, steps), second_pass.spaced(steps)
 
     def neighbourhood(centres: Integers) -> Neighbourhood:
         needed, rows, neighbours = lattice.around(centres)
         known = None if sigmas is None else sigmas[needed]
-        voxels = read_voxels(data, lattice.positions[needed])
+        voxels = read_voxels(data, positions[needed])
         return Neighbourhood(voxels, known, first.select(needed), rows, neighbours)
 
-    # All agree about isotropic tissue, which would hide that bundles do not.
-    bundles = np.flatnonzero(first.counts("fascicles"))
-    sample = bundles[shuffled(data, lattice.positions[bundles])[:_SAMPLE]]
     agreement = learn_agreement(second_pass, neighbourhood(sample))
     if agreement.share < constants.LEAST_AGREEMENT:
         runner.count(len(first))
