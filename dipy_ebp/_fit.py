@@ -44,7 +44,8 @@ class Kernels(NamedTuple):
     dispersion : ndarray, shape (..., K, 2)
         These are as in `EBPFit`.
     restriction : ndarray, shape (...)
-        How soon the radial decay of a voxel's kernels levels off as b grows.
+        How soon the radial decay of a voxel's kernels levels off as b grows. It also
+        sets what its isotropic tissue loses under planar and spherical b-tensors.
     """
 
     count: np.ndarray  # type: ignore[assignment]
@@ -260,6 +261,9 @@ class EBPFit(ReconstFit):
     ) -> Floats:
         """Return the signal as it would be measured, with its noise floor.
 
+        Any gradient non-linearity that was given to the fit applies to every table.
+        The model's gains apply only to its own table, whose volumes they belong to.
+
         Parameters
         ----------
         gtab : GradientTable, optional
@@ -271,7 +275,9 @@ class EBPFit(ReconstFit):
         -------
         ndarray, shape (..., len(gtab.bvals))
         """
-        acquisition = self.model._acquisition if gtab is None else read_table(gtab)
+        acquisition = self.model._acquisition
+        if gtab is not None and not (other := read_table(gtab)).is_like(acquisition):
+            acquisition = other
         s0 = self._results.voxels["S0"]
         if S0 is not None:
             s0 = per_voxel(S0, self._mask, "S0", where=s0 > 0)

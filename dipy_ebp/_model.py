@@ -10,11 +10,13 @@ from dipy.core.gradients import GradientTable
 from dipy.reconst.base import ReconstModel
 from numpy.typing import ArrayLike
 
+from dipy_ebp._calibration.gains import learn_gains, warn_of_gains
 from dipy_ebp._calibration.learn import learn_prior
 from dipy_ebp._calibration.mismatch import FittedScan, warn_of_mismatch
 from dipy_ebp._core.acquisition import check_fittable, read_table
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.deviations import check_grad_dev
+from dipy_ebp._core.gains import check_gains
 from dipy_ebp._core.inputs import check_data, check_mask, known_sigmas, read_voxels
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._fit import EBPFit
@@ -46,6 +48,9 @@ class EBPModel(ReconstModel):
     sigma : float, optional
         The noise level, in the data's units, if it is known. By default it is estimated
         in each voxel. A map of it goes to `fit`.
+    gains : array_like, shape (N,), optional
+        The factor by which the scanner multiplied each volume, where that changed along
+        the series. `from_data` learns them. They hold for one scan only.
     noise_floor : bool, optional
         Whether the data have the Rician floor of magnitude images. Turn it off for
         real-valued data, or if the bias has been removed.
@@ -53,8 +58,8 @@ class EBPModel(ReconstModel):
         The order of `EBPFit.shm_coeff`. It has no effect on the fit.
     algorithm : {"refined", "published"}, optional
         "refined" moves all kernels together after each addition and stops on the
-        evidence. For "published", which takes no prior, sigma or noise floor, see
-        `as_published`.
+        evidence. For "published", which takes no prior, sigma, gains or noise floor,
+        see `as_published`.
     """
 
     def __init__(
@@ -63,6 +68,7 @@ class EBPModel(ReconstModel):
         *,
         prior: Prior | None = None,
         sigma: float | None = None,
+        gains: ArrayLike | None = None,
         noise_floor: bool = True,
         sh_order_max: int = 8,
         algorithm: Literal["refined", "published"] = "refined",
@@ -78,6 +84,9 @@ class EBPModel(ReconstModel):
             raise ValueError(
                 "sigma must be one positive number. Give a map to fit(data, sigma=...)."
             )
+        if gains is not None:
+            gains = check_gains(gains, len(acquisition.bvals))
+            acquisition = acquisition._replace(gains=gains)
         self._sigma = None if sigma is None else float(sigma)
         self._sh_order_max = check_sh_order(sh_order_max)
         self._algorithm = algorithm
@@ -90,6 +99,8 @@ class EBPModel(ReconstModel):
         elif algorithm == "published":
             if prior is not None or sigma is not None:
                 raise ValueError("The published algorithm takes no prior and no sigma.")
+            if gains is not None:
+                raise ValueError("The published algorithm takes no gains.")
             self._prior, self._solver = None, PublishedSolver(acquisition)
         else:
             raise ValueError(
@@ -111,6 +122,12 @@ class EBPModel(ReconstModel):
     def sigma(self) -> float | None:
         """The noise level that was given, if any. A learned one is in `prior`."""
         return self._sigma
+
+    @property
+    def gains(self) -> Floats | None:
+        """(N,) Each volume's gain, or None if the gain is taken to be steady."""
+        gains = self._acquisition.gains
+        return gains.copy() if (gains != 1).any() else None
 
     @property
     def noise_floor(self) -> bool:
@@ -147,6 +164,10 @@ class EBPModel(ReconstModel):
         anisotropic voxels. If there are too few, it warns. Denoised scans need it, and
         should be given as volumes, since their noise shows between neighbours.
 
+        If the gain steps or drifts by 4% or more along the series, it warns, and the
+        model corrects for that through its `gains`. The volumes must then be in the
+        order in which they were acquired.
+
         Parameters
         ----------
         gtab : GradientTable
@@ -175,8 +196,11 @@ class EBPModel(ReconstModel):
         sigmas = None if sigma is None else known_sigmas(sigma, mask)
         maps = sigmas, check_grad_dev(grad_dev, mask)
         rician, n_threads = bool(noise_floor), count_workers(n_jobs)
+        if (gains := learn_gains(acquisition, data, mask)) is not None:
+            acquisition = acquisition._replace(gains=gains)
         return cls(
             gtab,
+            gains=gains,
             prior=learn_prior(acquisition, data, mask, *maps, rician, n_threads),
             sigma=None if sigma is None or np.ndim(sigma) else np.asarray(sigma).item(),
             noise_floor=noise_floor,
@@ -254,9 +278,7 @@ class EBPModel(ReconstModel):
         data = check_data(data, len(self._acquisition.bvals))
         mask = check_mask(mask, data.shape)
         sigmas = self._known_sigmas(sigma, mask)
-        if grad_dev is not None:
-            self._solver.check_takes("grad_dev")
-        deviations = check_grad_dev(grad_dev, mask)
+        deviations = self._deviations(grad_dev, mask)
         sides = check_voxel_size(voxel_size)
         fit = partial(fit_volume, self._solver.fit, self._solver.samples_per_task)
         if spatial:
@@ -268,9 +290,14 @@ class EBPModel(ReconstModel):
         if self.prior is not None:
             view = self._acquisition, self.prior, self._signal_model
             warn_of_mismatch(FittedScan(*view, data, mask, sigmas, results))
+            # Without gains, a learned noise level shows that `from_data` found none.
+            if self.prior.sigma is None or self.gains is not None:
+                warn_of_gains(self._acquisition, data, mask)
         return EBPFit(self, mask, results)
 
-    def solution_path(self, data: ArrayLike) -> SolutionPath:
+    def solution_path(
+        self, data: ArrayLike, *, grad_dev: ArrayLike | None = None
+    ) -> SolutionPath:
         """Return one voxel's solution after each iteration.
 
         The refined algorithm's path ends at the solution that it keeps. The published
@@ -279,6 +306,8 @@ class EBPModel(ReconstModel):
         Parameters
         ----------
         data : array_like, shape (N,)
+        grad_dev : array_like, shape (9,), optional
+            As for `fit`.
 
         Returns
         -------
@@ -289,7 +318,8 @@ class EBPModel(ReconstModel):
             raise ValueError(f"data must be one voxel, got shape {data.shape}.")
         signal = read_voxels(data, np.zeros(1, dtype=int))
         sigmas = self._known_sigmas(None, np.ones(1, dtype=bool))
-        path = self._solver.path(signal, sigmas)
+        deviations = self._deviations(grad_dev, np.ones((), dtype=bool))
+        path = self._solver.path(signal, sigmas, deviations)
         fits = EBPFit(self, np.ones(len(path.solutions), dtype=bool), path.solutions)
         return describe_path(path, fits, signal[0])
 
@@ -313,12 +343,21 @@ class EBPModel(ReconstModel):
         sigma = self.sigma if sigma is None else sigma
         return None if sigma is None else known_sigmas(sigma, mask)
 
+    def _deviations(
+        self, grad_dev: ArrayLike | None, mask: np.ndarray
+    ) -> Floats | None:
+        if grad_dev is not None:
+            self._solver.check_takes("grad_dev")
+        return check_grad_dev(grad_dev, mask)
+
     def _options(self) -> dict[str, object]:
         names = "prior", "sigma", "noise_floor", "sh_order_max", "algorithm"
-        return {name: getattr(self, name) for name in names}
+        options = {name: getattr(self, name) for name in names}
+        return options if self.gains is None else options | {"gains": self.gains}
 
     def __repr__(self) -> str:
         options = ", ".join(
-            f"{name}={value!r}" for name, value in self._options().items()
+            "gains=<...>" if name == "gains" else f"{name}={value!r}"
+            for name, value in self._options().items()
         )
         return f"EBPModel(<{len(self._acquisition.bvals)} measurements>, {options})"

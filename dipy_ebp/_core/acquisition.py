@@ -37,6 +37,13 @@ class Acquisition(NamedTuple):
         """Which measurements are weighted, and depend on a fascicle's direction."""
         return ~self.is_b0 & (self.shapes != SPHERICAL)
 
+    def is_like(self, other: "Acquisition") -> bool:
+        """Tell whether another has the same measurements, whatever their gains."""
+        return all(
+            ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-12, 1e-12)
+            for ours, theirs in zip(self[:-1], other[:-1], strict=True)
+        )
+
     def shells(self) -> list[Integers]:
         """Return the directed measurements of each shell, lowest b first.
 

@@ -79,10 +79,13 @@ def write_fit(
     """Write a fit and the arguments that rebuild its model."""
     prior = options["prior"] and dataclasses.asdict(options["prior"])
     timing = {name: getattr(gtab, name) for name in ("big_delta", "small_delta")}
-    btens = getattr(gtab, "btens", None)
-    extras: dict[str, Any] = (
-        {} if btens is None else {"btens": np.asarray(btens, dtype=float)}
-    )
+    options = dict(options)
+    given = {"btens": getattr(gtab, "btens", None), "gains": options.pop("gains", None)}
+    extras: dict[str, Any] = {
+        name: np.asarray(array, float)
+        for name, array in given.items()
+        if array is not None
+    }
     # A fit that needs nothing of version 3 stays open to the releases that read 2.
     is_plain = not extras and "grad_dev" not in results.voxels
     header = {
@@ -153,7 +156,7 @@ def _parse(
     # Set as gradient_table sets them; derived from the gradients they would be rounded.
     gtab.bvals, gtab.bvecs, gtab.b0s_mask = bvals, bvecs, arrays["b0s_mask"]
     gtab.btens = arrays.get("btens")
-    options = header["model"]
+    options = {**header["model"], "gains": arrays.get("gains")}
     prior = options["prior"] and Prior(**options["prior"])
 
     mask = np.array(arrays["mask"], dtype=bool, order="C")

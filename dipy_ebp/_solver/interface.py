@@ -41,7 +41,9 @@ class Solver(Protocol):
     ) -> Tables:
         """Fit each row of `data`."""
 
-    def path(self, data: Floats, sigmas: Floats | None) -> Path:
+    def path(
+        self, data: Floats, sigmas: Floats | None, deviations: Floats | None = None
+    ) -> Path:
         """Fit the one row of `data`, and keep every iteration."""
 
     def check_takes(self, name: str) -> None:

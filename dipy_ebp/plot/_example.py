@@ -26,7 +26,10 @@ def choose_example(fit: EBPFit, data: Any, sigma: Any) -> Example | None:
         return None
     if data is None:
         return Example(index, None)
-    return Example(index, _model_at(fit, index, sigma).solution_path(data[index]))
+    deviations = fit[index]._results.voxels.get("grad_dev")
+    grad_dev = None if deviations is None else deviations[0].ravel(order="F")
+    model = _model_at(fit, index, sigma)
+    return Example(index, model.solution_path(data[index], grad_dev=grad_dev))
 
 
 def _model_at(fit: EBPFit, index: tuple[int, ...], sigma: Any) -> EBPModel:

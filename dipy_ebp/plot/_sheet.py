@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.atomic import replacing
+from dipy_ebp._core.gains import gain_change
 from dipy_ebp._core.status import Status
 from dipy_ebp._fit import EBPFit
 from dipy_ebp._volume import check_volume, volume_mask
@@ -59,7 +60,7 @@ def save_sheet(
     """Write the quality-control sheet: one picture in which a bad fit shows.
 
     It has the fascicles in three planes, three maps, the outliers by slice and volume,
-    and one voxel in detail.
+    any changes of gain that were corrected, and one voxel in detail.
 
     Parameters
     ----------
@@ -126,6 +127,8 @@ def save_sheet(
         _draw_maps(row(4.5, 7.7, right=0.95, wspace=0.3), fit[key], key, grid)
         outliers, odf, errors = row(0.55, 3.6, right=0.97, wspace=0.35)
         _draw_outliers(outliers, spoiled)
+        if spoiled is not None and fit.model.gains is not None:
+            _draw_gains(outliers, fit.model.gains, spoiled)
         _draw_example(odf, errors, fit, example)
         if segments is not None:
             draw_slabs(row(0.55 - below, -0.4, right=0.99, wspace=0.2)[::-1], *segments)
@@ -177,6 +180,19 @@ def _draw_outliers(ax: Axes, spoiled: Spoiled | None) -> None:
     ax.set_xlabel("Volume, from 0")
     ax.set_ylabel(f"Slice {'ijk'[spoiled.axis]}")
     ax.set_title("Outliers; bad volumes and slices in cyan")
+
+
+def _draw_gains(outliers: Axes, gains: Floats, spoiled: Spoiled) -> None:
+    """Give the top of the outliers' panel to the gains, on the same axis of volumes."""
+    left, bottom, width, height = outliers.get_position().bounds
+    outliers.set_position((left, bottom, width, 0.6 * height))
+    ax = outliers.inset_axes((0, 1.2, 1, 0.47), sharex=outliers)
+    numbers = np.flatnonzero(~np.isnan(spoiled.shares).all(axis=0))  # less any dropped
+    numbers = numbers if len(numbers) == len(gains) else np.arange(len(gains))
+    ax.plot(numbers, 100 * (gains - 1), ".-", color="k", ms=3, lw=0.8, scalex=False)
+    ax.tick_params(labelbottom=False)
+    ax.set_ylabel("Gain (%)")
+    ax.set_title(f"The gain changed by {gain_change(gains):.0%}, and was corrected")
 
 
 def _wrapped(notes: list[str]) -> str:

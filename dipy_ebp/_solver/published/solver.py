@@ -44,7 +44,9 @@ class PublishedSolver:
         """Fit the rows of `data`."""
         return self._fit(data, False)[0]
 
-    def path(self, data: Floats, sigmas: Floats | None) -> Path:
+    def path(
+        self, data: Floats, sigmas: Floats | None, deviations: Floats | None = None
+    ) -> Path:
         """Return one voxel's solution at each iteration, past the one that is kept."""
         tables, last, selected, total = self._fit(data, True)
         solutions = tables.select(np.arange(last + 1))

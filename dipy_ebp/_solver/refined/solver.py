@@ -67,13 +67,15 @@ class RefinedSolver:
         """Fit the rows of `data`, with each one's sigma if that is known."""
         return self.run(self.new_batch(data, sigmas, deviations))
 
-    def path(self, data: Floats, sigmas: Floats | None) -> Path:
+    def path(
+        self, data: Floats, sigmas: Floats | None, deviations: Floats | None = None
+    ) -> Path:
         """Return one voxel's solution at each kernel count."""
-        final = self.fit(data, sigmas)
+        final = self.fit(data, sigmas, deviations)
         count = int(final.counts("kernels")[0])
         data = np.where(final.outliers(data.shape[1]), np.nan, data)
         earlier = [
-            self.run(self.new_batch(data, sigmas), self._limited_to(k))
+            self.run(self.new_batch(data, sigmas, deviations), self._limited_to(k))
             for k in range(count)
         ]
         for tables in earlier:
