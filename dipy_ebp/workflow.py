@@ -49,6 +49,9 @@ class ReconstEBPFlow(Workflow):
         algorithm: str = "refined",
         bvec_frame: str = "fsl",
         b0_threshold: float = 50.0,
+        bdeltas: str | os.PathLike[str] | None = None,
+        grad_dev: str | os.PathLike[str] | None = None,
+        no_grad_dev: bool = False,
         sigma: float | str | os.PathLike[str] | None = None,
         prior: str | os.PathLike[str] | None = None,
         learn_prior: str | os.PathLike[str] | None = None,
@@ -94,6 +97,14 @@ class ReconstEBPFlow(Workflow):
             axes, as in DIPY's own commands.
         b0_threshold : float, optional
             The largest b-value that counts as unweighted.
+        bdeltas : string or Path, optional
+            A text file with the shape of each b-tensor: 1 linear, -0.5 planar, 0
+            spherical. Without it, a .bdelta or .bshape file beside the table is used.
+        grad_dev : string or Path, optional
+            The gradients' non-linearity, as an image of nine volumes. Without it,
+            grad_dev.nii.gz is used if it lies beside data.nii.gz, as in HCP.
+        no_grad_dev : bool, optional
+            Do not use an image of non-linearity that lies beside the scan.
         sigma : string or Path, optional
             The noise level, if it is known: a number, or a NIfTI map, whose path may
             contain wildcards.
@@ -103,7 +114,8 @@ class ReconstEBPFlow(Workflow):
         learn_prior : string or Path, optional
             Learn one prior from all the scans, write it to this JSON file, and stop.
         no_calibration : bool, optional
-            Use the prior for a living human brain, and do not learn one from the scan.
+            Use the prior for a living human brain, and learn neither a prior nor
+            changes of gain from the scan.
         no_noise_floor : bool, optional
             Model no Rician floor: for real-valued data, or if the bias was removed.
         voxelwise : bool, optional
@@ -147,6 +159,8 @@ class ReconstEBPFlow(Workflow):
             "bvals": bvalues_files,
             "bvecs": bvectors_files,
             "mask": mask_files,
+            "bdeltas": bdeltas,
+            "grad_dev": grad_dev,
         }
         patterns = {role: str(path) for role, path in paths.items() if path is not None}
         try:
@@ -160,6 +174,7 @@ class ReconstEBPFlow(Workflow):
             sigma=level,
             wm_reference=wm_reference,
             no_calibration=no_calibration,
+            no_grad_dev=no_grad_dev,
             no_noise_floor=no_noise_floor,
             voxelwise=voxelwise,
             crossing_threshold=crossing_threshold,
@@ -172,12 +187,14 @@ class ReconstEBPFlow(Workflow):
             engine=engine,
             num_threads=num_threads,
         )
-        refinements = sigma, prior, learn_prior, crossing_threshold
+        refinements = sigma, grad_dev, prior, learn_prior, crossing_threshold
         if settings.is_published and any(each is not None for each in refinements):
             raise ValueError(
-                "The published algorithm takes no sigma, prior, learn_prior or "
-                "crossing_threshold."
+                "The published algorithm takes no sigma, grad_dev, prior, learn_prior "
+                "or crossing_threshold."
             )
+        if grad_dev is not None and no_grad_dev:
+            raise ValueError("grad_dev cannot go with no_grad_dev.")
         if learn_prior is not None and (prior is not None or no_calibration):
             raise ValueError("learn_prior cannot go with prior or no_calibration.")
         to = Destination(

@@ -7,6 +7,7 @@ from dipy_ebp._core.arrays import Floats
 LINEAR, SPHERICAL, PLANAR = 1.0, 0.0, -0.5
 SHAPE_NAMES = {LINEAR: "linear", PLANAR: "planar", SPHERICAL: "spherical"}
 
+_SHAPES = np.array(list(SHAPE_NAMES))
 # Imaging gradients and rounding move an eigenvalue by less than this share of b.
 _TOLERANCE = 0.04
 
@@ -17,12 +18,19 @@ def unit_tensors(axes: Floats, shapes: Floats) -> Floats:
     return shapes * axes[:, :, None] * axes[:, None] + (1 - shapes) / 3 * np.eye(3)
 
 
-def nearest_shapes(eigenvalues: Floats) -> Floats:
+def _nearest_shapes(eigenvalues: Floats) -> Floats:
     """Return the shape that each row of rising eigenvalues has, or NaN for none."""
-    shapes = np.array(list(SHAPE_NAMES))
-    ideal = np.linalg.eigvalsh(unit_tensors(np.eye(3), shapes))
+    ideal = np.linalg.eigvalsh(unit_tensors(np.eye(3), _SHAPES))
     errors = np.abs(eigenvalues[:, None] - ideal).max(axis=-1)
-    return np.where(errors.min(axis=1) <= _TOLERANCE, shapes[errors.argmin(1)], np.nan)
+    return np.where(errors.min(axis=1) <= _TOLERANCE, _SHAPES[errors.argmin(1)], np.nan)
+
+
+def round_shapes(shapes: Floats) -> Floats:
+    """Return the modelled shape that each number stands for, or NaN for none."""
+    errors = np.abs(shapes[:, None] - _SHAPES)
+    # A shape moves an eigenvalue by two thirds of itself.
+    near = errors.min(axis=1) <= 1.5 * _TOLERANCE
+    return np.where(near, _SHAPES[errors.argmin(axis=1)], np.nan)
 
 
 def read_btens(btens: object, weighted: np.ndarray) -> tuple[Floats, Floats]:
@@ -45,7 +53,7 @@ def read_btens(btens: object, weighted: np.ndarray) -> tuple[Floats, Floats]:
             "which is not a b0."
         )
     eigenvalues, vectors = np.linalg.eigh(tensors / traces[:, None, None])
-    shapes = nearest_shapes(eigenvalues)
+    shapes = _nearest_shapes(eigenvalues)
     if np.isnan(shapes).any():
         first = np.isnan(shapes).argmax()
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Finding the gradient table and the mask that lie beside a scan.
+"""Finding the gradient table, the mask and the other files that lie beside a scan.
 
 A broken link counts as a file. It is how DataLad keeps one that has not been fetched,
 and another file must not take its place in silence.
@@ -21,14 +21,18 @@ IMAGE_ENDING = re.compile(r"\.(nii|mif|mih|img|hdr)(\.gz)?$", re.IGNORECASE)
 DATA_ROLE = "_data"
 
 _PREPROCESSED, _BRAIN_MASK = "_desc-preproc_dwi", "_desc-brain_mask"
+_SHAPE_ENDINGS = ".bdelta", ".bshape"
 _EDDY = ".eddy_rotated_bvecs"
 _LEAST_COSINE = np.cos(np.radians(1))
 
 
-def complete_files(given: dict[str, Path], bvec_frame: str) -> dict[str, Path]:
-    """Add to the paths "dwi", "bvals", "bvecs" and "mask" those that can be found.
+def complete_files(
+    given: dict[str, Path], bvec_frame: str, *, seek_grad_dev: bool = True
+) -> dict[str, Path]:
+    """Add to the given paths those of the other roles that can be found.
 
-    A table in the image's header needs no path. Nor does a mask that is to be made.
+    The roles are "dwi", "bvals", "bvecs", "bdeltas", "mask" and "grad_dev". A table in
+    the image's header needs no path. Nor does a mask that is to be made.
     """
     files = dict(given)
     tables = [files[role] for role in ("bvals", "bvecs") if role in files]
@@ -37,12 +41,22 @@ def complete_files(given: dict[str, Path], bvec_frame: str) -> dict[str, Path]:
         files.update(bvals=tables[0], bvecs=tables[-1])
     if "mask" not in files and (mask := _find_mask(files["dwi"])):
         files["mask"] = mask
+    if "bdeltas" not in files and (shapes := _find_shapes(files)):
+        files["bdeltas"] = shapes
+    # In HCP's layout only. Beside a scan of another name, the image may be another's.
+    is_sought = (
+        seek_grad_dev and "grad_dev" not in files and _stem(files["dwi"]) == "data"
+    )
+    if is_sought and (found := _find_image(files["dwi"], "grad_dev")):
+        files["grad_dev"] = found
     return files
 
 
 def data_files(files: dict[str, Path]) -> dict[str, Path]:
     """Return the further files in which images such as ``.mih`` keep their data."""
-    images = {r: Image(files[r]) for r in ("dwi", "mask", "sigma") if r in files}
+    images = {
+        r: Image(files[r]) for r in ("dwi", "mask", "sigma", "grad_dev") if r in files
+    }
     apart = {r: image.data_file for r, image in images.items()}
     return {f"{r}{DATA_ROLE}": path for r, path in apart.items() if path != files[r]}
 
@@ -74,6 +88,16 @@ def warn_of_other_vectors(image: Image, gradients: Gradients) -> None:
         )
 
 
+def warn_of_unused_grad_dev(files: dict[str, Path]) -> None:
+    """Warn of an image of gradient non-linearity that lies beside the scan, unused."""
+    if "grad_dev" not in files and (found := _find_image(files["dwi"], "grad_dev")):
+        warnings.warn(
+            f"{found}: this image is not used, since the scan is not named as in HCP. "
+            "If it belongs to the scan, give it as grad_dev.",
+            stacklevel=2,
+        )
+
+
 def _rotated_by_eddy(dwi: Path) -> list[Path]:
     """Return eddy's tables beside a scan, but for those named after another image."""
     names = [path.name for path in dwi.parent.glob("*")]
@@ -100,7 +124,19 @@ def _find_mask(dwi: Path) -> Path | None:
     stem = _stem(dwi)
     if not stem.endswith(_PREPROCESSED):
         return None
-    stem = stem.removesuffix(_PREPROCESSED) + _BRAIN_MASK
+    return _find_image(dwi, stem.removesuffix(_PREPROCESSED) + _BRAIN_MASK)
+
+
+def _find_shapes(files: dict[str, Path]) -> Path | None:
+    """Return a file of shapes that is named as the b-values or the scan."""
+    stems = [files["dwi"].parent / _stem(files["dwi"])]
+    if "bvals" in files:
+        stems.insert(0, files["bvals"].parent / files["bvals"].stem)
+    paths = (Path(f"{stem}{ending}") for stem in stems for ending in _SHAPE_ENDINGS)
+    return next(filter(os.path.lexists, paths), None)
+
+
+def _find_image(dwi: Path, stem: str) -> Path | None:
     paths = (dwi.with_name(stem + ending) for ending in (".nii.gz", ".nii"))
     return next(filter(os.path.lexists, paths), None)
 

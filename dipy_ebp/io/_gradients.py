@@ -10,6 +10,7 @@ from dipy.core.gradients import GradientTable, gradient_table
 
 from dipy_ebp._core.acquisition import check_fittable, read_table
 from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.btensors import LINEAR, SPHERICAL, round_shapes, unit_tensors
 from dipy_ebp._core.frames import file_to_array
 from dipy_ebp.io._numbers import read_numbers
 
@@ -93,12 +94,34 @@ def _check_bvals(path: Path, bvals: Floats) -> None:
         )
 
 
+def read_shapes(path: Path, gradients: Gradients, b0_threshold: float) -> Floats:
+    """Return the shape of each measurement's b-tensor. That of a b0 is not read."""
+    values, count = read_numbers(path).values, len(gradients.bvals)
+    if not _is_list(values) or values.size != count:
+        raise ValueError(
+            f"{path}: the file has {_shape(values)}; it must be one row or one column "
+            f"with a b-tensor shape for each of the {count} measurements."
+        )
+    values = np.where(gradients.bvals > b0_threshold, values.ravel(), LINEAR)
+    shapes = round_shapes(values)
+    if np.isnan(shapes).any():
+        at = np.isnan(shapes).argmax()
+        kinds = {0 < values[at] < 1: "cigar-shaped", -0.5 < values[at] < 0: "oblate"}
+        raise ValueError(
+            f"{path}: shape {at + 1} is {values[at]:g}, which is "
+            f"{kinds.get(np.True_, 'no shape of a b-tensor')}. Only 1 (linear), -0.5 "
+            "(planar) and 0 (spherical) are modelled."
+        )
+    return shapes
+
+
 def make_table(
-    gradients: Gradients, affine: Floats, b0_threshold: float
+    gradients: Gradients, shapes: Floats, affine: Floats, b0_threshold: float
 ) -> tuple[GradientTable, np.ndarray]:
     """Return a table in array axes that can be fitted, and which volumes it keeps."""
     bvals, path = gradients.bvals, gradients.bvecs_path
-    bvecs = _unit_vectors(gradients, bvals > b0_threshold)
+    bvecs = _unit_vectors(gradients, (bvals > b0_threshold) & (shapes != SPHERICAL))
+    bvecs[shapes == SPHERICAL] = 1, 0, 0  # it means nothing, but DIPY requires one
     kept = (bvals <= b0_threshold) | bvecs.any(axis=1)
     if not kept.all():
         if not (bvals[kept] > b0_threshold).any():
@@ -113,9 +136,12 @@ def make_table(
             stacklevel=2,
         )
     in_array_axes = bvecs[kept] @ file_to_array(gradients.frame, affine).T
+    btens = None
+    if (shapes[kept] != LINEAR).any():
+        btens = bvals[kept, None, None] * unit_tensors(in_array_axes, shapes[kept])
     try:
         gtab = gradient_table(
-            bvals[kept], bvecs=in_array_axes, b0_threshold=b0_threshold
+            bvals[kept], bvecs=in_array_axes, b0_threshold=b0_threshold, btens=btens
         )
         check_fittable(read_table(gtab))
     except ValueError as error:

@@ -96,15 +96,20 @@ class Image:
 
     def read_map(self, reference: "Image") -> np.ndarray:
         """Return the one volume of an image, in the order of another's same voxels."""
+        return self.read_maps(reference, 1)[..., 0]
+
+    def read_maps(self, reference: "Image", count: int) -> np.ndarray:
+        """Return all `count` volumes, in the order of another image's same voxels."""
         turn = io_orientation(np.eye(4))
         if self.is_oriented and reference.is_oriented:
             found = io_orientation(np.linalg.solve(reference.affine, self.affine))
             turn = turn if np.isnan(found).any() else found
         grid = tuple(self.grid[axis] for axis in np.argsort(turn[:, 0]))
-        if grid != reference.grid or self.n_volumes != 1:
+        if grid != reference.grid or self.n_volumes != count:
+            volumes = "one volume" if count == 1 else f"{count} volumes"
             raise ValueError(
-                f"{self.path}: the image has shape {self.shape}, but must be one "
-                f"volume on the grid {reference.grid} of {reference.path}."
+                f"{self.path}: the image has shape {self.shape}, but must be {volumes} "
+                f"on the grid {reference.grid} of {reference.path}."
             )
         shift = reference._shift(self.affine @ inv_ornt_aff(turn, self.grid))
         if shift > _GRID_TOLERANCE * voxel_sizes(reference.affine).min():
@@ -112,7 +117,7 @@ class Image:
                 f"{self.path}: the image is on another grid than {reference.path}: "
                 f"their affines place voxels up to {shift:.3g} mm apart. Resample it."
             )
-        return apply_orientation(self.read(np.ones(1, dtype=bool))[..., 0], turn)
+        return apply_orientation(self.read(np.ones(count, dtype=bool)), turn)
 
     def warn_of_orientation(self) -> None:
         """Warn if the header gives no orientation, or two."""

@@ -7,17 +7,37 @@ from typing import Literal, NamedTuple, cast
 import numpy as np
 from dipy.core.gradients import GradientTable
 
+from dipy_ebp._core.btensors import LINEAR
 from dipy_ebp._core.frames import Frame, check_bvec_frame
-from dipy_ebp.io._beside import complete_files, warn_of_other_vectors
-from dipy_ebp.io._gradients import make_table, read_gradients, read_mrtrix_table
+from dipy_ebp.io._beside import (
+    complete_files,
+    warn_of_other_vectors,
+    warn_of_unused_grad_dev,
+)
+from dipy_ebp.io._grad_dev import read_grad_dev
+from dipy_ebp.io._gradients import (
+    make_table,
+    read_gradients,
+    read_mrtrix_table,
+    read_shapes,
+)
 from dipy_ebp.io._images import Image
 from dipy_ebp.io._masks import make_mask, read_mask
 
 AnyPath = str | os.PathLike[str]
 
 
-class Scan(NamedTuple):
+class _Fields(NamedTuple):
+    data: np.ndarray
+    affine: np.ndarray
+    gtab: GradientTable
+    mask: np.ndarray
+
+
+class Scan(_Fields):
     """A diffusion scan, ready to fit.
+
+    It unpacks as a tuple of the first four attributes.
 
     Attributes
     ----------
@@ -29,12 +49,11 @@ class Scan(NamedTuple):
         With b-vectors in array axes, as DIPY's trackers need them.
     mask : ndarray of bool, shape (X, Y, Z)
         All True if gradient files were named but no mask.
+    grad_dev : ndarray, shape (X, Y, Z, 9), or None
+        The non-linearity of the gradients, in array axes too, for `EBPModel.fit`.
     """
 
-    data: np.ndarray
-    affine: np.ndarray
-    gtab: GradientTable
-    mask: np.ndarray
+    grad_dev: np.ndarray | None = None
 
 
 class Source(NamedTuple):
@@ -45,6 +64,7 @@ class Source(NamedTuple):
     kept: np.ndarray
     mask: np.ndarray
     frame: Frame
+    grad_dev: np.ndarray | None
 
 
 def load_scan(
@@ -53,6 +73,8 @@ def load_scan(
     bvecs: AnyPath | None = None,
     *,
     mask: AnyPath | None = None,
+    bdeltas: AnyPath | None = None,
+    grad_dev: AnyPath | None = None,
     bvec_frame: Literal["fsl", "voxel"] = "fsl",
     b0_threshold: float = 50,
 ) -> Scan:
@@ -74,6 +96,13 @@ def load_scan(
         MRtrix3's four-column table, which is in the scanner frame, serves as both.
     mask : str or path-like, optional
         An image of the same voxels, non-zero at those to fit.
+    bdeltas : str or path-like, optional
+        A text file with the shape of each b-tensor: 1 for linear, -0.5 for planar and 0
+        for spherical. By default, a ``.bdelta`` or ``.bshape`` file that is named as
+        the b-values or the scan.
+    grad_dev : str or path-like, optional
+        An image of the gradients' non-linearity, with nine volumes, in `bvec_frame`. By
+        default, ``grad_dev.nii.gz`` beside a scan that is named ``data``, as in HCP.
     bvec_frame : {"fsl", "voxel"}, optional
         "fsl" is the convention of FSL, BIDS and dcm2niix. "voxel" takes the b-vectors
         as array axes, as DIPY's own readers do.
@@ -96,11 +125,16 @@ def load_scan(
     check_reading_options(bvec_frame, b0_threshold)
     named = {"dwi": dwi, "bvals": bvals, "bvecs": bvecs, "mask": mask}
     given = {role: Path(path) for role, path in named.items() if path is not None}
-    files = complete_files(given, bvec_frame)
     unmasked = mask is None and len(given) > 1
+    further = {"bdeltas": bdeltas, "grad_dev": grad_dev}
+    given |= {role: Path(path) for role, path in further.items() if path is not None}
+    files = complete_files(given, bvec_frame)
+    warn_of_unused_grad_dev(files)
     source = open_scan(files, bvec_frame, b0_threshold, unmasked=unmasked)
     data = source.image.read(source.kept)
-    return Scan(data, source.image.affine, source.gtab, source.mask)
+    scan = Scan(data, source.image.affine, source.gtab, source.mask)
+    scan.grad_dev = source.grad_dev
+    return scan
 
 
 def check_reading_options(bvec_frame: str, b0_threshold: float) -> None:
@@ -134,13 +168,19 @@ def open_scan(
             f"{gradients.bvals_path}: the file has {len(gradients.bvals)} "
             f"measurements, but {dwi} has {image.n_volumes} volumes."
         )
-    gtab, kept = make_table(gradients, image.affine, b0_threshold)
+    shapes = np.full(image.n_volumes, LINEAR)
+    if "bdeltas" in files:
+        shapes = read_shapes(files["bdeltas"], gradients, b0_threshold)
+    gtab, kept = make_table(gradients, shapes, image.affine, b0_threshold)
     if unmasked:
         inside = np.ones(image.grid, dtype=bool)
     elif "mask" in files:
         inside = read_mask(files["mask"], image)
     else:
         inside = make_mask(image, kept, gtab.b0s_mask)
+    grad_dev = None
+    if "grad_dev" in files:
+        grad_dev = read_grad_dev(files["grad_dev"], image, inside, bvec_frame)
     image.warn_of_orientation()
     warn_of_other_vectors(image, gradients)
-    return Source(image, gtab, kept, inside, cast(Frame, gradients.frame))
+    return Source(image, gtab, kept, inside, cast(Frame, gradients.frame), grad_dev)

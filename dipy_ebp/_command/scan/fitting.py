@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from threading import Event
@@ -13,13 +14,16 @@ from nibabel.affines import voxel_sizes
 from dipy_ebp._command.log import logger
 from dipy_ebp._command.scan.settings import Settings
 from dipy_ebp._core.acquisition import read_table
+from dipy_ebp._core.btensors import SHAPE_NAMES
 from dipy_ebp._core.frames import describe_frame
+from dipy_ebp._core.gains import describe_gains
 from dipy_ebp._core.inputs import known_sigmas
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._fit import EBPFit
 from dipy_ebp._model import EBPModel
 from dipy_ebp._parallel.threads import count_workers
 from dipy_ebp._solver.refined.solver import RefinedSolver
+from dipy_ebp.io._beside import complete_files, warn_of_unused_grad_dev
 from dipy_ebp.io._images import Image
 from dipy_ebp.io._prior import shared_fields
 from dipy_ebp.io._scan import Source, open_scan
@@ -33,9 +37,17 @@ class Loaded(NamedTuple):
     sigma: Any  # None, a number or a map
 
 
+def find_files(given: dict[str, Path], settings: Settings) -> dict[str, Path]:
+    """Add to a scan's given files those that lie beside it."""
+    seek = settings.seeks_grad_dev
+    return complete_files(given, settings.bvec_frame, seek_grad_dev=seek)
+
+
 def load(files: dict[str, Path], settings: Settings) -> Loaded:
-    """Read the result of `complete_files`."""
+    """Read the result of `find_files`."""
     logger.info("Loading %s", files["dwi"])
+    if settings.seeks_grad_dev:
+        warn_of_unused_grad_dev(files)
     source = open_scan(files, settings.bvec_frame, settings.b0_threshold)
     if (
         settings.mrtrix or settings.tractogram == "tck"
@@ -47,6 +59,10 @@ def load(files: dict[str, Path], settings: Settings) -> Loaded:
         )
     frame = describe_frame(source.frame, source.image.affine)
     logger.info("b-vectors: %s, from %s", frame, files.get("bvecs", "the header"))
+    if "bdeltas" in files:
+        logger.info("b-tensors: %s, from %s", _count_shapes(source), files["bdeltas"])
+    if "grad_dev" in files:
+        logger.info("Gradient non-linearity: from %s", files["grad_dev"])
     logger.info("Mask: %s", files.get("mask", "made from the scan"))
     sigma: Any = settings.sigma
     if "sigma" in files:
@@ -54,6 +70,12 @@ def load(files: dict[str, Path], settings: Settings) -> Loaded:
         name = f"{files['sigma']}: the noise level"
         sigma[source.mask] = known_sigmas(sigma, source.mask, name)
     return Loaded(source, _read(source, settings), sigma)
+
+
+def _count_shapes(source: Source) -> str:
+    table = read_table(source.gtab)
+    shapes = table.shapes[~table.is_b0]
+    return ", ".join(f"{np.sum(shapes == s)} {name}" for s, name in SHAPE_NAMES.items())
 
 
 def _read(source: Source, settings: Settings) -> np.ndarray:
@@ -88,11 +110,16 @@ def make_model(scan: Loaded, settings: Settings, shared: Prior | None) -> EBPMod
             scan.data,
             mask=mask,
             sigma=scan.sigma,
+            grad_dev=scan.source.grad_dev,
             n_jobs=settings.num_threads,
             **options,
-        ).prior
+        )
+        if own.gains is not None:
+            options["gains"] = own.gains
+            change = describe_gains(own.gains, np.flatnonzero(scan.source.kept))
+            warnings.warn(f"{change} This is corrected.", stacklevel=1)
         fields = shared_fields(shared) if shared else {}
-        prior = dataclasses.replace(own or prior, **fields)
+        prior = dataclasses.replace(own.prior or prior, **fields)
     if (threshold := settings.crossing_threshold) is not None:
         prior = dataclasses.replace(prior, crossing_threshold=threshold)
     return EBPModel(gtab, prior=prior, sigma=settings.sigma, **options)
@@ -108,6 +135,7 @@ def fit_scan(
         scan.data,
         mask=mask,
         sigma=scan.sigma,
+        grad_dev=scan.source.grad_dev,
         spatial=spatial,
         voxel_size=voxel_sizes(scan.source.image.affine),
         n_jobs=settings.num_threads,

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dipy_ebp import __version__
+from dipy_ebp._core.gains import gain_change
 from dipy_ebp._core.status import Status
 from dipy_ebp._fit import EBPFit
 from dipy_ebp.io._scan import Source
@@ -27,7 +28,7 @@ Record = dict[str, Any]
 
 def describe_fit(voxels: EBPFit, source: Source) -> dict[str, Any]:
     """Return the record's account of the scan, the prior and the result."""
-    prior = voxels.model.prior
+    prior, gains = voxels.model.prior, voxels.model.gains
     by_count = np.bincount(voxels.n_fascicles, minlength=voxels.fractions.shape[1] + 1)
     faults = [code for code in Status if code not in (Status.OK, Status.OUTSIDE_MASK)]
     sound = (voxels.status == Status.OK) & (voxels.S0 > 0) & (voxels.sigma > 0)
@@ -43,6 +44,7 @@ def describe_fit(voxels: EBPFit, source: Source) -> dict[str, Any]:
         "neighbours_used": voxels.spatial,
         "neighbours_agree": bool(np.any(voxels._results.voxels.get("like_neighbours"))),
         "prior": prior and dataclasses.asdict(prior),
+        "gains": None if gains is None else gains.round(5).tolist(),
         "voxels": {
             "in_mask": voxels.shape[0],
             "by_fascicle_count": by_count.tolist(),
@@ -53,6 +55,7 @@ def describe_fit(voxels: EBPFit, source: Source) -> dict[str, Any]:
         "quality": {
             "mask_ml": voxels.shape[0] * voxel_ml,
             "outlier_percent": 100 * outliers.mean() if outliers.size else None,
+            "gain_percent": 0 if gains is None else 100 * gain_change(gains),
             "snr": _median(voxels.S0[fibrous] / voxels.sigma[fibrous]),
             "residual_percent": _median(100 * voxels.rmse[sound] / voxels.S0[sound]),
         },

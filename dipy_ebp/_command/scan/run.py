@@ -15,7 +15,13 @@ import numpy as np
 from dipy_ebp._command.folders import check_writable, claiming
 from dipy_ebp._command.log import logged_warnings, logger
 from dipy_ebp._command.scan.earlier import fingerprint, finished_record, own_files
-from dipy_ebp._command.scan.fitting import Loaded, fit_scan, load, make_model
+from dipy_ebp._command.scan.fitting import (
+    Loaded,
+    find_files,
+    fit_scan,
+    load,
+    make_model,
+)
 from dipy_ebp._command.scan.job import Job
 from dipy_ebp._command.scan.outputs import (
     SHEET,
@@ -41,7 +47,7 @@ from dipy_ebp._core.atomic import replacing_all
 from dipy_ebp._core.frames import describe_frame
 from dipy_ebp._fit import EBPFit
 from dipy_ebp._parallel.threads import count_workers
-from dipy_ebp.io._beside import complete_files, data_files
+from dipy_ebp.io._beside import data_files
 from dipy_ebp.io._prior import read_prior
 from dipy_ebp.io._scan import Source
 from dipy_ebp.io._tissues import choose_references, complete_references, own_references
@@ -60,7 +66,7 @@ class Done(NamedTuple):
 
 def run_job(job: Job, settings: Settings, force: bool) -> Done:
     """Read, fit and write one scan, unless that has been done."""
-    files = complete_files(job.inputs, settings.bvec_frame)
+    files = find_files(job.inputs, settings)
     job = job._replace(inputs=files | data_files(files))
     outputs = output_paths(job, settings)
     _refuse_to_replace_inputs(job, outputs)
@@ -106,7 +112,9 @@ def _fit_and_write(
         shown = typical_voxel(voxels, source.mask) or (0, 0, 0)
         fit[shown].to_sh(sh_order_max=2)  # compiles the ODF where Ctrl-C can stop it
     # The sheet reads only that voxel, and the rest's memory goes to the outputs.
-    scan = scan._replace(data=np.broadcast_to(scan.data[shown].copy(), scan.data.shape))
+    source = source._replace(grad_dev=None)
+    data = np.broadcast_to(scan.data[shown].copy(), scan.data.shape)
+    scan = scan._replace(source=source, data=data)
     affine, lines = source.image.affine, None
     if settings.n_seeds is not None:
         with _timed(seconds, "track"):

@@ -13,6 +13,7 @@ from dipy_ebp.io._tractogram import TRACTOGRAM_FORMATS
 
 # These change how or which files are made, but not the results that they hold.
 NEUTRAL_SETTINGS = (
+    "no_grad_dev",  # what it changes shows among the inputs
     "engine",
     "num_threads",
     "mrtrix",
@@ -34,6 +35,7 @@ class Settings:
     sigma: float | None
     wm_reference: float | None
     no_calibration: bool
+    no_grad_dev: bool
     no_noise_floor: bool
     voxelwise: bool
     crossing_threshold: float | None
@@ -50,6 +52,11 @@ class Settings:
     def is_published(self) -> bool:
         """Whether the paper's algorithm is run, which has no prior or uncertainty."""
         return self.algorithm == "published"
+
+    @property
+    def seeks_grad_dev(self) -> bool:
+        """Whether to use an image of gradient non-linearity that is found."""
+        return not (self.no_grad_dev or self.is_published)
 
     def __post_init__(self) -> None:
         if self.algorithm not in ("refined", "published"):

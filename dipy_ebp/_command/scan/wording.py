@@ -9,11 +9,13 @@ _FEW = r"(Only \d+ of \d+ voxels are clearly anisotropic), "
 
 def reword(message: str, settings: Settings, has_prior: bool) -> str:
     """Return a warning for the command's user; empty if the command has its own."""
-    if "fit.outliers" in message:  # its numbers leave out the dropped volumes
+    # These number the volumes without the dropped ones.
+    if "fit.outliers" in message or "model.gains" in message:
         return ""
     uncalibrated = settings.no_calibration
     changes = {
         r"bvec_frame='(\w+)'": r"--bvec_frame \1",
+        r"give it as grad_dev": "give it as --grad_dev, and if not, add --no_grad_dev",
         r"in fit\.status": "in the status map",
         r" Use EBPModel\.from_data, which": (
             " Without --no_calibration, the command" if uncalibrated else " Calibration"

@@ -11,7 +11,7 @@ from dipy_ebp._command.study.wildcards import Matches, find_matches
 # These tell what kind of file it is and not whose, so "01_dwi" pairs with "sub-01".
 _KIND_WORD = re.compile(
     "sub|dwi|dti|data|desc|preproc|brain|mask|noise|sigma|grad|bvals?|bvecs?|nii"
-    "|mif|gz",
+    "|mif|gz|dev|graddev|bdeltas?|bshapes?",
     re.IGNORECASE,
 )
 _WORDS = re.compile(r"\d+|[^\W\d_]+")

@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dipy_ebp._command.log import logged_warnings, logger
-from dipy_ebp._command.scan.fitting import fit_scan, load, make_model
+from dipy_ebp._command.scan.fitting import find_files, fit_scan, load, make_model
 from dipy_ebp._command.scan.settings import Settings
 from dipy_ebp._command.scan.wording import reword
 from dipy_ebp._core.prior import Prior
-from dipy_ebp.io._beside import complete_files
 from dipy_ebp.io._prior import shared_fields, write_prior
 from dipy_ebp.io._tissues import own_references
 
@@ -31,7 +30,7 @@ def learn_from(inputs: dict[str, Path], settings: Settings) -> Lesson:
     """Calibrate to one scan, and fit an even sample of its voxels."""
     settings = dataclasses.replace(settings, voxelwise=True)  # the sample is scattered
     with logged_warnings(partial(reword, settings=settings, has_prior=False)):
-        scan = load(complete_files(inputs, settings.bvec_frame), settings)
+        scan = load(find_files(inputs, settings), settings)
         model = make_model(scan, settings, None)
         positions = np.flatnonzero(scan.source.mask)
         sample = np.zeros_like(scan.source.mask)

@@ -34,6 +34,7 @@ COLUMNS: dict[str, Callable[[Record], float]] = {
     "crossing_pct": lambda r: _percent(r, sum(r["voxels"]["by_fascicle_count"][2:])),
     "flagged_pct": lambda r: _percent(r, sum(r["voxels"]["flagged"].values())),
     "outlier_pct": lambda r: r["quality"]["outlier_percent"],
+    "gain_pct": lambda r: r["quality"]["gain_percent"],
     "bad_volumes": lambda r: len(r["spoiled"]["volumes"]),
     "bad_slices": lambda r: len(r["spoiled"]["slices"]),
     "wm_signal": lambda r: r["references"]["own"]["wm"],
