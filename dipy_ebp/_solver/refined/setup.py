@@ -49,9 +49,8 @@ def make_setup(
     acquisition: Acquisition, prior: Prior, rician: bool, max_kernels: int
 ) -> Setup:
     """Lay the table and the prior out, and compute what the oracle screens."""
-    # A kernel has eight parameters, and the data must decide most of them. Twenty
-    # directions, the least in clinical use, can still show a three-way crossing.
-    max_kernels = min((acquisition.count_directions() + 4) // 8, max_kernels)
+    # A tensor's six directions show one kernel, and each further one takes seven.
+    max_kernels = min((acquisition.count_directions() + 1) // 7, max_kernels)
     order = _own_order(acquisition)
     scheme = at.make_scheme(acquisition, diffusivity_unit(prior), order, np.float32)
     table = prior_table(prior, max_kernels)
