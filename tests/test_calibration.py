@@ -16,7 +16,7 @@ from simulation import (
     unit,
 )
 
-from dipy_ebp import EBPModel, Prior
+from dipy_ebp import EBPFit, EBPModel, Prior
 
 
 def success(model, scene):
@@ -130,3 +130,24 @@ def test_bundles_beside_csf_are_not_taken_for_weak_tissue():
     bundles[:200] = 0.5 * bundles[:200] + 1.25 * np.exp(-3e-3 * gtab.bvals)
     prior = EBPModel.from_data(gtab, add_noise(bundles, 1 / 40, rng)).prior
     assert prior.radial_diffusivity[0] == pytest.approx(0.3e-3, rel=0.35)
+
+
+def test_a_bath_is_not_taken_for_fascicles(multishell, tmp_path):
+    rng = np.random.default_rng(0)
+    shares = rng.uniform(0.2, 0.7, (300, 1))
+    bundles = tensors(multishell, unit(rng.normal(size=(300, 3))))
+    clean = shares * bundles + (1 - shares) * np.exp(-1.35e-3 * multishell.bvals)
+    data = add_noise(clean, 1 / 200, rng)
+    model = EBPModel.from_data(multishell, data)
+    assert 3e-3 * model.prior.tissue_water_ratio == pytest.approx(1.35e-3, rel=0.1)
+
+    model.fit(data, grad_dev=np.zeros((300, 9))).save(tmp_path / "fit.npz")
+    fit = EBPFit.load(tmp_path / "fit.npz")
+    assert np.median(np.abs(fit.fractions.sum(axis=1) - shares[:, 0])) < 0.03
+    assert np.std(fit.predict() - clean) < 0.5 / 200
+
+
+def test_living_tissue_keeps_the_water_of_grey_matter(multishell):
+    data = make_scene(multishell, fanned, 100, 200).data
+    learned = EBPModel.from_data(multishell, data).prior
+    assert learned.tissue_water_ratio == Prior().tissue_water_ratio

@@ -18,6 +18,8 @@ _DEFAULT = Prior()
 _LIVING_MD = 0.7e-3  # of white matter, in mm²/s
 _LEAST_LIVING_EXCESS = 2.5  # over the radial diffusivity
 _PUREST = 0.05  # the share of the sample that shows what a whole bundle is like
+_FEW = 100  # voxels, which suffice to show a plain gain
+_PLAIN_GAIN = 0.95  # a ratio of residuals
 
 # In weakly anisotropic tissue, as a newborn's is, few crossings are placed well enough
 # to be chosen on their evidence alone. Learning starts from higher odds of them.
@@ -61,6 +63,27 @@ def _purest(kernels: Columns) -> tuple[float, float]:
     return excess, radial
 
 
+def _with_tissue_water(
+    prior: Prior,
+    acquisition: Acquisition,
+    sample: Floats,
+    deviations: Floats | None,
+    rician: bool,
+) -> Prior:
+    """Speed the tissue water up if the sample holds water that it cannot match.
+
+    The bath about a specimen is such water, and round kernels would stand in for it.
+    The gain must be plain, since the sample lacks the grey matter that would lose.
+    """
+    ratios = prior.tissue_water_ratio * 1.2 ** np.arange(4)
+    priors = [replace(prior, tissue_water_ratio=ratio) for ratio in ratios]
+    solvers = (RefinedSolver(acquisition, each, rician) for each in priors)
+    errors = np.array(
+        [np.median(s.fit(sample, None, deviations).voxels["rmse"]) for s in solvers]
+    )
+    return priors[errors.argmin()] if errors.min() < _PLAIN_GAIN * errors[0] else prior
+
+
 def first_guess(
     acquisition: Acquisition, sample: Floats, deviations: Floats | None, rician: bool
 ) -> Prior:
@@ -79,9 +102,16 @@ def first_guess(
     )
     solver = RefinedSolver(acquisition, vague, rician, 1)
     kernels = solver.fit(sample, None, deviations).kernels
+    excess, radial = _DEFAULT.excess_diffusivity[0], _DEFAULT.radial_diffusivity[0]
+    prior = _scaled(scale, scale * excess, scale * radial)
     if len(kernels["rd"]) >= LEAST_SAMPLE:
         excess, radial = _purest(kernels)
         if excess < _LEAST_LIVING_EXCESS * radial:
-            return replace(_scaled(scale, excess, radial), fascicle_counts=_WEAK_COUNTS)
-    excess, radial = _DEFAULT.excess_diffusivity[0], _DEFAULT.radial_diffusivity[0]
-    return _scaled(scale, scale * excess, scale * radial)
+            prior = replace(
+                _scaled(scale, excess, radial), fascicle_counts=_WEAK_COUNTS
+            )
+    if not acquisition.spans_b_values:
+        return prior
+    few = slice(_FEW)
+    bent = None if deviations is None else deviations[few]
+    return _with_tissue_water(prior, acquisition, sample[few], bent, rician)

@@ -20,6 +20,9 @@ class Prior:
     free_diffusivity : float
         Diffusivity of free water, in mm²/s. The isotropic kernels and the bounds on
         all diffusivities scale with it.
+    tissue_water_ratio : float
+        Diffusivity of the isotropic kernel between stationary and free water, as a
+        share of `free_diffusivity`. By default it is that of grey matter.
     excess_diffusivity : (float, float)
         Axial less radial diffusivity of a kernel, in mm²/s.
     radial_diffusivity : (float, float)
@@ -60,6 +63,7 @@ class Prior:
     fascicle_counts: tuple[float, ...] = (0.22, 0.3, 0.37, 0.11)
     outlier_rate: float = 1e-3
     noise_inflation: float = 1.0
+    tissue_water_ratio: float = 0.8 / 3
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -92,6 +96,8 @@ class Prior:
             raise ValueError("excess_diffusivity must be centred above 0")
         if self.outlier_rate > 0.5:
             raise ValueError(f"outlier_rate is {self.outlier_rate:g}; its limit is 0.5")
+        if self.tissue_water_ratio >= 1:
+            raise ValueError("tissue_water_ratio must be below 1")
         if self.noise_inflation < 1:
             raise ValueError("noise_inflation must be at least 1")
 

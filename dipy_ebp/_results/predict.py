@@ -24,7 +24,8 @@ def predict_signal(
 ) -> Floats:
     """Return the volume of expected signals, given each masked voxel's S0."""
     n_measurements, unit = len(acquisition.bvals), model.diffusivity_unit
-    scheme, voxels = at.make_scheme(acquisition, unit), results.voxels
+    ratio, voxels = model.tissue_water_ratio, results.voxels
+    scheme = at.make_scheme(acquisition, unit, tissue_water_ratio=ratio)
     bent, deviations = aligned(scheme), voxels.get("grad_dev", NO_DEVIATIONS)
     floored = ~acquisition.is_b0 & model.noise_floor
     most_kernels = int(results.counts("kernels").max(initial=0))

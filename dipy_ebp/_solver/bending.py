@@ -69,6 +69,7 @@ def bend(nominal: Table, deviations: Floats, v: int, scheme: Table) -> None:
                 store(scheme, at.G_X + d, i, bent[d] * shrink)
             b *= stretch
         store(scheme, at.B_VALUE, i, b)
-        for j in range(at.TISSUE_WATER, at.N_ISOTROPIC):
-            decay = exp_negative(at.ISOTROPIC_DIFFUSIVITIES[j] * b)
-            store(scheme, at.FIRST_ISOTROPIC + j, i, decay)
+        tissue = exp_negative(load(nominal, at.TISSUE_RATE, i) * b)
+        store(scheme, at.FIRST_ISOTROPIC + at.TISSUE_WATER, i, tissue)
+        free = exp_negative(at.FREE_DIFFUSIVITY * b)
+        store(scheme, at.FIRST_ISOTROPIC + at.FREE_WATER, i, free)

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.prior import Prior
 from dipy_ebp._core.tables import Tables
 
 
@@ -14,6 +15,7 @@ class SignalModel(NamedTuple):
     diffusivity_unit: float  # mm²/s; the isotropic kernels scale with it
     noise_floor: bool
     fits_b0: bool  # if not, the weights do not sum to 1, and a b0 is predicted as S0
+    tissue_water_ratio: float = Prior.tissue_water_ratio
 
 
 class Path(NamedTuple):

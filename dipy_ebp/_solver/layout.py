@@ -13,12 +13,13 @@ from scipy.special import logsumexp
 from dipy_ebp._core.acquisition import Acquisition
 from dipy_ebp._core.arrays import Floats, Integers, Table
 from dipy_ebp._core.btensors import unit_tensors
+from dipy_ebp._core.prior import Prior
 from dipy_ebp._solver.exponential import DOUBLE_CUTOFF, SINGLE_CUTOFF
 from dipy_ebp._solver.linalg import System, new_system
 from dipy_ebp._solver.simd import aligned, aligned_zeros
 
-ISOTROPIC_DIFFUSIVITIES = (0.0, 0.8, 3.0)
-N_ISOTROPIC = len(ISOTROPIC_DIFFUSIVITIES)
+FREE_DIFFUSIVITY = 3.0
+N_ISOTROPIC = 3
 _STICK_DIFFUSIVITY = 2.0  # along a neurite
 
 # The parameter vector: the isotropic weights, the restriction, then each kernel's own.
@@ -27,10 +28,10 @@ N_SHARED = 4
 WEIGHT, EXCESS, RADIAL, SPREAD, FAN_PLUS, FAN_CROSS, TILT_U, TILT_V = range(8)
 PER_KERNEL = 8
 
-# Rows of Measurements.scheme. WEIGHTED is 0 for a b0, else 1. After the isotropic
-# kernels come the b-tensors and what `neurites` needs, but only in a table where some
-# b-tensors are not linear.
-G_X, G_Y, G_Z, B_VALUE, WEIGHTED, FIRST_ISOTROPIC = range(6)
+# Rows of Measurements.scheme. WEIGHTED is 0 for a b0, else 1, and TISSUE_RATE is the
+# diffusivity of tissue water. After the isotropic kernels come the b-tensors and what
+# `neurites` needs, but only in a table where some b-tensors are not linear.
+G_X, G_Y, G_Z, B_VALUE, WEIGHTED, TISSUE_RATE, FIRST_ISOTROPIC = range(7)
 B_XX = FIRST_ISOTROPIC + N_ISOTROPIC
 B_XY, B_XZ, B_YY, B_YZ, B_ZZ, STICK_LOSS = range(B_XX + 1, B_XX + 7)
 
@@ -131,12 +132,15 @@ def make_scheme(
     unit: float,
     order: Integers | slice = slice(None),
     dtype: DTypeLike = float,
+    tissue_water_ratio: float = Prior.tissue_water_ratio,
 ) -> Table:
     """Return the table of measurements in an order, for a unit of diffusivity."""
     b, weighted = acquisition.bvals[order] * unit, ~acquisition.is_b0[order]
     cutoff = SINGLE_CUTOFF if dtype == np.float32 else DOUBLE_CUTOFF
-    decay = np.exp(-np.minimum(np.outer(ISOTROPIC_DIFFUSIVITIES, b), cutoff))
-    rows = [acquisition.bvecs[order].T, b, weighted, decay]
+    rates = FREE_DIFFUSIVITY * np.array([0, tissue_water_ratio, 1])
+    decay = np.exp(-np.minimum(np.outer(rates, b), cutoff))
+    tissue_rate = np.full_like(b, rates[TISSUE_WATER])
+    rows = [acquisition.bvecs[order].T, b, weighted, tissue_rate, decay]
     if not acquisition.is_linear:
         tensors = unit_tensors(acquisition.bvecs[order], acquisition.shapes[order])
         loss = _stick_loss(b, acquisition.shapes[order])

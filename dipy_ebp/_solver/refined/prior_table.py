@@ -14,7 +14,7 @@ _EACH_FURTHER = 0.1  # the odds of one more fascicle, beyond three
 
 def diffusivity_unit(prior: Prior) -> float:
     """Return the solver's unit of diffusivity, in mm²/s."""
-    return prior.free_diffusivity / at.ISOTROPIC_DIFFUSIVITIES[at.FREE_WATER]
+    return prior.free_diffusivity / at.FREE_DIFFUSIVITY
 
 
 def sigma_dof(prior: Prior) -> float:

@@ -52,7 +52,13 @@ def make_setup(
     # A tensor's six directions show one kernel, and each further one takes seven.
     max_kernels = min((acquisition.count_directions() + 1) // 7, max_kernels)
     order = _own_order(acquisition)
-    scheme = at.make_scheme(acquisition, diffusivity_unit(prior), order, np.float32)
+    scheme = at.make_scheme(
+        acquisition,
+        diffusivity_unit(prior),
+        order,
+        np.float32,
+        prior.tissue_water_ratio,
+    )
     table = prior_table(prior, max_kernels)
     typical = table[at.MEAN, at.N_SHARED :]
     axes, triad_axes = _screened_axes()

@@ -52,7 +52,12 @@ class RefinedSolver:
         self.setup = make_setup(acquisition, prior, rician, max_kernels)
         self.gains = acquisition.gains if (acquisition.gains != 1).any() else None
         self.usual_sigma = prior.sigma[0] if prior.sigma else 0.0
-        self.signal_model = SignalModel(diffusivity_unit(prior), rician, fits_b0=True)
+        self.signal_model = SignalModel(
+            diffusivity_unit(prior),
+            rician,
+            fits_b0=True,
+            tissue_water_ratio=prior.tissue_water_ratio,
+        )
 
     def check_takes(self, name: str) -> None:
         """Accept any map."""
