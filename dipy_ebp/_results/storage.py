@@ -86,11 +86,9 @@ def write_fit(
         for name, array in given.items()
         if array is not None
     }
-    # A fit that needs nothing of version 3 stays open to the releases that read 2.
-    is_plain = not extras and "grad_dev" not in results.voxels
     header = {
         "format": _FORMAT,
-        "version": 2 if is_plain else _VERSION,
+        "version": _VERSION,
         "model": {**options, "prior": prior},
         "gtab": {
             "b0_threshold": float(gtab.b0_threshold),
