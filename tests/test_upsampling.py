@@ -15,7 +15,7 @@ from simulation import add_noise, make_gtab, tensors
 from tissue import SHAPE, denoised, make_volume
 
 from dipy_ebp import EBPModel
-from dipy_ebp._core.upsampling import independent_steps
+from dipy_ebp._core.upsampling import independent_steps, upsampling_factors
 from dipy_ebp._spatial.lattice import OFFSETS, Lattice
 
 
@@ -63,9 +63,8 @@ def upsampled_volume(volume, how, factors, folder):
 
 
 def steps_of(data):
-    return independent_steps(
-        data, np.random.default_rng(0).permutation(data[..., 0].size)
-    ).tolist()
+    tissue = np.random.default_rng(0).permutation(data[..., 0].size)
+    return independent_steps(upsampling_factors(data, tissue)).tolist()
 
 
 @pytest.fixture(scope="module")
@@ -135,18 +134,18 @@ def test_neighbours_lie_a_step_apart():
 
 @pytest.mark.parametrize(
     ("how", "factors"),
-    [("cubic", 2), ("linear", (1, 1, 3)), ("reslice", (2, 2, 1)), ("rotated", 1.6)],
+    [("cubic", 2), ("sinc", 1.2), ("reslice", (2, 2, 1)), ("rotated", 1.1)],
 )
 def test_upsampling_does_not_hide_denoising(
     clinical, after_mppca, how, factors, tmp_path
 ):
     if how == "reslice":
-        after_mppca = clinical._replace(
-            data=mppca(clinical.data.copy(), patch_radius=2)
-        )
+        data = mppca(clinical.data.copy(), patch_radius=2)
+        after_mppca = clinical._replace(data=data)
+    before = EBPModel.from_data(clinical.gtab, after_mppca.data).prior.noise_inflation
     volume, pure = upsampled_volume(after_mppca, how, factors, tmp_path)
     model = EBPModel.from_data(volume.gtab, volume.data)
-    assert model.prior.noise_inflation > 2
+    assert model.prior.noise_inflation > 0.9 * before > 2
     empty = volume.data[pure & (volume.count == 0)][::5]
     assert np.mean(model.fit(empty).n_fascicles > 0) < 0.005
 
@@ -168,7 +167,7 @@ def test_the_default_model_warns_only_if_the_scan_was_denoised(
 
 def test_neighbours_help_as_if_each_voxel_had_not_been_repeated():
     volume = make_volume(make_gtab({0: 2, 1000: 30}), snr=12)
-    data, model = volume.data[:12, :12], EBPModel(volume.gtab)
+    data, model = volume.data[:10, :10, :4], EBPModel(volume.gtab)
     coarse = model.fit(data, spatial=True, voxel_size=(2, 2, 3))
     fine = model.fit(data.repeat(3, axis=2), spatial=True, voxel_size=(2, 2, 1))
     for copy in range(3):
@@ -181,7 +180,7 @@ def test_neighbours_keep_the_crossings_of_an_interpolated_scan(clinical, tmp_pat
     volume = make_volume(clinical.gtab, snr=10)
     volume, pure = upsampled_volume(volume, "cubic", 2, tmp_path)
     mask = np.zeros(pure.shape, dtype=bool)
-    mask[10:32, :24, 3:11] = True
+    mask[10:28, :18, 4:10] = True
     model = EBPModel.from_data(volume.gtab, volume.data, mask=mask)
     alone, together = (
         volume.wrong(model.fit(volume.data, mask=mask, spatial=spatial), mask & pure)

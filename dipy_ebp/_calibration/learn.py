@@ -17,7 +17,7 @@ from dipy_ebp._core.batches import map_batches
 from dipy_ebp._core.inputs import read_voxels, rows_of, shuffled
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._core.tables import Tables, concatenate
-from dipy_ebp._core.upsampling import independent_steps
+from dipy_ebp._core.upsampling import upsampling_factors
 from dipy_ebp._results.predict import residuals
 from dipy_ebp._solver.refined.batch import Batch
 from dipy_ebp._solver.refined.solver import RefinedSolver
@@ -74,8 +74,8 @@ def learn_prior(
 
         batch = solver.new_batch(sample, None, bent(chosen))
         levels = _fit(solver, batch, n_threads).voxels["sigma"]
-        steps = independent_steps(data, chosen)
-        inflation = noise_inflation(acquisition, read, mask, steps, chosen, errors)
+        factors = upsampling_factors(data, chosen)
+        inflation = noise_inflation(acquisition, read, mask, factors, chosen, errors)
         prior = replace(
             prior,
             sigma=_noise_level(levels[levels > 0], acquisition),

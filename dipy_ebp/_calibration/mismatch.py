@@ -16,7 +16,7 @@ from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._core.inputs import read_voxels
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._core.tables import Tables
-from dipy_ebp._core.upsampling import independent_steps
+from dipy_ebp._core.upsampling import upsampling_factors
 from dipy_ebp._results.predict import residuals
 from dipy_ebp._solver.interface import SignalModel
 
@@ -119,7 +119,7 @@ def _denoising(scan: FittedScan, tissue: Integers) -> Iterator[str]:
         scan.acquisition,
         partial(read_voxels, scan.data),
         scan.mask,
-        independent_steps(scan.data, positions[bundles]),
+        upsampling_factors(scan.data, positions[bundles]),
         positions[bundles],
         errors,
     )

@@ -20,20 +20,28 @@ _SAMPLE = 100, 32, 32  # the most lines, voxels in each, and volumes
 _EMPTY, _FAINT = 0.01, 0.05
 
 
-def independent_steps(data: np.ndarray, tissue: Integers) -> Integers:
-    """Return each axis's factor of upsampling, rounded up; 1 where there is no sign.
+def upsampling_factors(data: np.ndarray, tissue: Integers) -> Floats:
+    """Return each axis's factor of upsampling; 1 where there is no sign of any.
 
-    Voxels that far apart have noise of their own, as adjacent ones had before. It is
-    measured on lines of the image that pass the positions in `tissue`.
+    It is measured on lines of the image that pass the positions in `tissue`.
     """
     powers = [_powers(_lines(data, tissue, axis)) for axis in range(data.ndim - 1)]
     factors = np.array([len(each) / np.sum(each > _EMPTY) for each in powers])
-    # Scanners often upsample by an eighth, which does no harm.
-    steps = np.ceil(factors - 1 / 8).astype(int)
     # If the grid was also rotated, each line has its own weights, and patterns that
-    # would be empty are only faint.
+    # would be empty are only faint. That shows from a factor of about two.
     n_faint = sum(((each > _EMPTY) & (each < _FAINT)).any() for each in powers)
-    return steps.clip(min=2 if n_faint >= 3 else 1)
+    return factors.clip(min=2 if n_faint >= 3 else 1)
+
+
+def independent_steps(factors: Floats) -> Integers:
+    """Return how far apart voxels have noise of their own, as adjacent ones had."""
+    # Scanners often upsample by an eighth, which does no harm.
+    return np.ceil(factors - 1 / 8).astype(int)
+
+
+def step_length(factors: Floats) -> float:
+    """Return the mean length of those steps, in measured voxels; at least 1."""
+    return max(float(np.mean(independent_steps(factors) / factors)), 1)
 
 
 def _lines(data: np.ndarray, tissue: Integers, axis: int) -> Floats | None:

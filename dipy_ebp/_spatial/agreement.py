@@ -11,9 +11,15 @@ from dipy_ebp._spatial.second_pass import Agreement, Neighbourhood, SecondPass
 _JITTERS = np.radians([2, 4, 8, 16])
 
 
-def learn_agreement(second_pass: SecondPass, sample: Neighbourhood) -> Agreement:
-    """Return the agreement under which the sample's own signals are most probable."""
-    correlation = _correlation(second_pass, sample)
+def learn_agreement(
+    second_pass: SecondPass, sample: Neighbourhood, distance: float
+) -> Agreement:
+    """Return the agreement under which the sample's own signals are most probable.
+
+    Neighbours are `distance` measured voxels apart. Further ones show less of the
+    errors that a scan's voxels share, about in proportion.
+    """
+    correlation = distance * _correlation(second_pass, sample)
     fits = second_pass.fit(sample, [Agreement(0.5, j, correlation) for j in _JITTERS])
     _, share, jitter = max(
         (*_likeliest_share(support), jitter)

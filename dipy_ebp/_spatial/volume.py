@@ -8,7 +8,7 @@ from dipy_ebp._core import constants
 from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._core.inputs import read_voxels, shuffled
 from dipy_ebp._core.tables import Tables
-from dipy_ebp._core.upsampling import independent_steps
+from dipy_ebp._core.upsampling import independent_steps, step_length, upsampling_factors
 from dipy_ebp._parallel.volume import Runner, fit_volume
 from dipy_ebp._spatial.agreement import learn_agreement
 from dipy_ebp._spatial.lattice import Lattice
@@ -38,7 +38,8 @@ def fit_with_neighbours(
     sample = bundles[shuffled(data, positions[bundles])[:_SAMPLE]]
 
     # The voxels beside an interpolated one are made from the same measurements.
-    steps = independent_steps(data, positions[sample])
+    factors = upsampling_factors(data, positions[sample])
+    steps = independent_steps(factors)
     lattice, second_pass = Lattice(mask, steps), second_pass.spaced(steps)
 
     def neighbourhood(centres: Integers) -> Neighbourhood:
@@ -47,7 +48,9 @@ def fit_with_neighbours(
         voxels = read_voxels(data, positions[needed])
         return Neighbourhood(voxels, known, first.select(needed), rows, neighbours)
 
-    agreement = learn_agreement(second_pass, neighbourhood(sample))
+    agreement = learn_agreement(
+        second_pass, neighbourhood(sample), step_length(factors)
+    )
     if agreement.share < constants.LEAST_AGREEMENT:
         runner.count(len(first))
         return unaided(first)
