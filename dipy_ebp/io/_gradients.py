@@ -10,7 +10,13 @@ from dipy.core.gradients import GradientTable, gradient_table
 
 from dipy_ebp._core.acquisition import check_fittable, read_table
 from dipy_ebp._core.arrays import Floats
-from dipy_ebp._core.btensors import LINEAR, SPHERICAL, round_shapes, unit_tensors
+from dipy_ebp._core.btensors import (
+    LINEAR,
+    PLANAR,
+    SPHERICAL,
+    round_shapes,
+    unit_tensors,
+)
 from dipy_ebp._core.frames import file_to_array
 from dipy_ebp.io._numbers import read_numbers
 
@@ -29,6 +35,7 @@ class Gradients(NamedTuple):
     frame: str
     bvals_path: Path
     bvecs_path: Path
+    zeroed: np.ndarray | bool = False  # which are b0s only by their zero vectors
 
 
 def read_gradients(bvals_path: Path, bvecs_path: Path, bvec_frame: str) -> Gradients:
@@ -81,7 +88,8 @@ def read_mrtrix_table(path: Path, rows: Floats, bvec_frame: str) -> Gradients:
                 "whatever their b-value, as in MRtrix3. Remove any trace volumes.",
                 stacklevel=2,
             )
-        bvals = np.where(is_zero, 0, bvals)
+        zeroed, bvals = is_zero & (bvals > _MOST_B0), np.where(is_zero, 0, bvals)
+        return Gradients(bvals, bvecs, "scanner", path, path, zeroed)
     return Gradients(bvals, bvecs, "scanner", path, path)
 
 
@@ -102,15 +110,21 @@ def read_shapes(path: Path, gradients: Gradients, b0_threshold: float) -> Floats
             f"{path}: the file has {_shape(values)}; it must be one row or one column "
             f"with a b-tensor shape for each of the {count} measurements."
         )
+    if (unclear := gradients.zeroed & (values.ravel() == SPHERICAL)).any():
+        raise ValueError(
+            f"{path}: measurement {unclear.argmax() + 1} is spherical here, but its "
+            f"zero vector makes it a b0 in {gradients.bvecs_path}. Give it any unit "
+            "vector if it is spherical, or the shape 1 if it is a b0."
+        )
     values = np.where(gradients.bvals > b0_threshold, values.ravel(), LINEAR)
     shapes = round_shapes(values)
     if np.isnan(shapes).any():
         at = np.isnan(shapes).argmax()
-        kinds = {0 < values[at] < 1: "cigar-shaped", -0.5 < values[at] < 0: "oblate"}
+        kind = "cigar-shaped" if values[at] > 0 else "oblate"
+        kind = kind if PLANAR < values[at] < LINEAR else "no shape of a b-tensor"
         raise ValueError(
-            f"{path}: shape {at + 1} is {values[at]:g}, which is "
-            f"{kinds.get(np.True_, 'no shape of a b-tensor')}. Only 1 (linear), -0.5 "
-            "(planar) and 0 (spherical) are modelled."
+            f"{path}: shape {at + 1} is {values[at]:g}, which is {kind}. Only 1 "
+            "(linear), -0.5 (planar) and 0 (spherical) are modelled."
         )
     return shapes
 

@@ -79,6 +79,16 @@ def test_unusable_shape_files(tmp_path, shapes, message):
         load_scan(*files[:3])
 
 
+def test_a_spherical_measurement_is_not_taken_for_a_b0(tmp_path):
+    files, table = write_scan(tmp_path), tmp_path / "grad.b"
+    np.savetxt(tmp_path / "dwi.bdelta", SHAPES)
+    np.savetxt(table, np.c_[BVECS, np.full(32, 2000)])
+    assert load_scan(files.dwi, table).gtab.b0s_mask.sum() == 2
+    np.savetxt(table, np.c_[BVECS * (SHAPES != 0)[:, None], np.full(32, 2000)])
+    with pytest.raises(ValueError, match="measurement 8 is spherical here"):
+        load_scan(files.dwi, table)
+
+
 @pytest.mark.parametrize(("affine", "flip"), [(RAS, False), (OBLIQUE, True)])
 def test_grad_dev_is_found_and_read_in_fsls_frame(
     command, tmp_path, no_sheet, affine, flip
@@ -123,6 +133,18 @@ def test_grad_dev_may_be_stored_with_x_reversed_but_not_otherwise(tmp_path):
     )
     with pytest.raises(ValueError, match=r"1\.nii: the image has other axes"):
         load_scan(*files[:3], grad_dev=tmp_path / "1.nii")
+
+
+def test_wildcards_give_each_scan_its_own_files(command, tmp_path, no_sheet):
+    for name, sign in ("sub1", 1), ("sub10", -1):
+        shapes, deviation = np.r_[1, 1, SHAPES[2:][::sign]], sign * DEVIATION
+        files = write_scan(tmp_path / name, data=signal(shapes, deviation), mask=SLAB)
+        write_grad_dev(f"{name}_grad_dev.nii", files.dwi, MIRROR @ deviation @ MIRROR)
+        np.savetxt(f"{name}_bdeltas.txt", shapes)
+    options = "--grad_dev", "*_grad_dev.nii", "--bdeltas", "*_bdeltas.txt", *QUICK
+    options += "--mask_files", "*/mask.nii.gz", "--out_strat", "append"
+    assert command("*/dwi.nii.gz", *options, "--out_dir", "out")[0] == 0
+    assert max(worst_error("sub1/out"), worst_error("sub10/out")) < 1.5
 
 
 def test_unusable_and_unused_grad_dev_files(command, tmp_path):
