@@ -91,6 +91,7 @@ class EBPModel(ReconstModel):
         self._sh_order_max = check_sh_order(sh_order_max)
         self._algorithm = algorithm
         self._acquisition = acquisition
+        self._found_steady = False  # by `from_data`; `fit` then does not look again
 
         self._solver: Solver
         if algorithm == "refined":
@@ -198,7 +199,7 @@ class EBPModel(ReconstModel):
         rician, n_threads = bool(noise_floor), count_workers(n_jobs)
         if (gains := learn_gains(acquisition, data, mask)) is not None:
             acquisition = acquisition._replace(gains=gains)
-        return cls(
+        model = cls(
             gtab,
             gains=gains,
             prior=learn_prior(acquisition, data, mask, *maps, rician, n_threads),
@@ -206,6 +207,8 @@ class EBPModel(ReconstModel):
             noise_floor=noise_floor,
             sh_order_max=sh_order_max,
         )
+        model._found_steady = gains is None
+        return model
 
     @classmethod
     def as_published(cls, gtab: GradientTable) -> Self:
@@ -290,8 +293,7 @@ class EBPModel(ReconstModel):
         if self.prior is not None:
             view = self._acquisition, self.prior, self._signal_model
             warn_of_mismatch(FittedScan(*view, data, mask, sigmas, results))
-            # Without gains, a learned noise level shows that `from_data` found none.
-            if self.prior.sigma is None or self.gains is not None:
+            if not self._found_steady:
                 warn_of_gains(self._acquisition, data, mask)
         return EBPFit(self, mask, results)
 

@@ -69,6 +69,8 @@ def test_a_model_without_the_scans_gains_warns(volume, model):
     assert np.median(blind.rmse) > 1.5 * np.median(model.fit(volume.data * STEP).rmse)
     with pytest.warns(UserWarning, match="gain changes by 2[45]%"):
         model.fit(volume.data)
+    with pytest.warns(UserWarning, match="gain changes by 2[45]%"):
+        EBPModel(TWO_RUNS, prior=model.prior).fit(volume.data * STEP)
 
 
 def test_predictions_and_saved_fits_have_the_gains(volume, model, tmp_path):
