@@ -16,7 +16,7 @@ from dipy.data import get_fnames
 from dipy.io.streamline import load_tractogram
 
 import dipy_ebp
-from dipy_ebp.io import load_scan
+from dipy_ebp.io import load_scan, save_prior
 
 ROOT = Path(__file__).parents[1]
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
@@ -51,6 +51,9 @@ def test_the_commands_steps_run_from_python(tmp_path, monkeypatch):
     exec(python_blocks(ROOT / "docs" / "command.rst"), {})
     assert nib.load("mrtrix/fod.nii.gz").shape == (10, 10, 10, 45)
     assert plt.imread("qc.png").std() > 0.1
+    save_prior("study.json", dipy_ebp.Prior())
+    exec(python_blocks(ROOT / "docs" / "acquisitions.rst"), names := {})
+    assert names["fit"].n_fascicles.any()
 
 
 def test_the_citation_names_this_version():

@@ -1,11 +1,11 @@
 """Tissue under any b-tensors, and the tables that real gradient coils give a voxel."""
 
 import numpy as np
-from dipy.core.gradients import gradient_table
+from dipy.core.gradients import GradientTable, gradient_table
 from simulation import S0, add_noise, crossing, make_gtab, random_axes, spread_axes
 
 
-def tensor_table(**shells):
+def tensor_table(**shells: dict[float, int]) -> GradientTable:
     """Return a table with b-tensors, given the shells of LTE, PTE and STE."""
     parts = [make_gtab(each, seed) for seed, each in enumerate(shells.values())]
     return gradient_table(
@@ -15,18 +15,20 @@ def tensor_table(**shells):
     )
 
 
-def btens_of(gtab):
+def btens_of(gtab: GradientTable) -> np.ndarray:
     linear = np.einsum("n,ni,nj->nij", gtab.bvals, gtab.bvecs, gtab.bvecs)
     return linear if gtab.btens is None else gtab.btens
 
 
-def bent(btens, grad_dev):
+def bent(btens: np.ndarray, grad_dev: np.ndarray) -> np.ndarray:
     """Return the b-tensors of a voxel, with its nine numbers read as FSL reads them."""
     matrix = np.eye(3) + np.reshape(grad_dev, (3, 3), order="F")
     return matrix @ btens @ matrix.T
 
 
-def zeppelins(btens, axes, axial, radial):
+def zeppelins(
+    btens: np.ndarray, axes: np.ndarray, axial: float, radial: float
+) -> np.ndarray:
     """Return the signal of an axially symmetric tensor along each axis."""
     along = np.einsum("ki,nij,kj->kn", axes, btens, axes, optimize=True)
     return np.exp(
@@ -34,11 +36,11 @@ def zeppelins(btens, axes, axial, radial):
     )
 
 
-def water(btens, diffusivity):
+def water(btens: np.ndarray, diffusivity: float) -> np.ndarray:
     return np.exp(-diffusivity * np.trace(btens, axis1=1, axis2=2))
 
 
-def bundle(btens, axis, rng):
+def bundle(btens: np.ndarray, axis: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Sticks and the hindered water between them, nearly parallel."""
     axes = spread_axes(axis, *2 * [rng.uniform(4, 12)], rng, 30)
     axonal, axial = rng.uniform(0.4, 0.7), rng.uniform(1.7e-3, 2.4e-3)
@@ -47,7 +49,13 @@ def bundle(btens, axis, rng):
     return np.mean(axonal * inside + (1 - axonal) * outside, axis=0)
 
 
-def scan(gtab, counts, snr, grad_dev=None, seed=0):
+def scan(
+    gtab: GradientTable,
+    counts: np.ndarray,
+    snr: float,
+    grad_dev: np.ndarray | None = None,
+    seed: int = 0,
+) -> tuple[np.ndarray, np.ndarray]:
     """Return voxels with these numbers of bundles, 0 for grey matter, and the truth."""
     rng, nominal = np.random.default_rng(seed), btens_of(gtab)
     clean, truth = np.zeros((len(counts), len(nominal))), np.zeros((len(counts), 3, 3))
