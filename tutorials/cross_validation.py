@@ -3,9 +3,9 @@
 Cross-validation and the solution path
 ======================================
 
-A model earns trust by predicting measurements that it has not seen. We compare EBP with
-DTI and CSD in that way, and then watch EBP fit one voxel. Like the quickstart, this
-takes your own files, or ``--stanford``; CSD needs them to have one shell.
+We test how well EBP, DTI and CSD predict held-out measurements, and then follow EBP's
+iterations in one voxel. You can give your own files or ``--stanford``, as in the
+quickstart. The scan must have one shell, for CSD.
 """
 
 import argparse
@@ -45,9 +45,9 @@ args.out_dir.mkdir(parents=True, exist_ok=True)
 warnings.filterwarnings("ignore", "The legacy descoteaux07")
 
 # %%
-# We take up to a thousand voxels of white matter, chosen by the tensor so as not to
-# favour EBP. Each is scaled to a b0 of 100, because CSD's prediction assumes that every
-# voxel is as bright as its response.
+# We select up to 1,000 white-matter voxels by FA, so that the selection does not favour
+# EBP. We scale each to a b0 of 100, because CSD's prediction assumes that every voxel
+# is as bright as the response.
 
 weighted = ~gtab.b0s_mask
 b0 = data[..., gtab.b0s_mask].mean(axis=-1)
@@ -63,9 +63,8 @@ voxels = voxels[fa > 0.4][:1000]
 model = EBPModel.from_data(gtab, voxels)
 
 # %%
-# DIPY's ``kfold_xval`` builds a new model for each fold, from the class and the
-# arguments that it is given. So the learned prior must be passed again, as CSD's
-# response must. The number of folds has to divide the number of directions.
+# DIPY's ``kfold_xval`` builds a new model for each fold, so we must pass it EBP's prior
+# and CSD's response. The number of folds must divide the number of directions.
 
 folds = next(k for k in range(4, len(weighted) + 1) if weighted.sum() % k == 0)
 candidates = {
@@ -81,11 +80,10 @@ for name, (candidate, options) in candidates.items():
     print(f"{name}: median held-out RMSE {np.median(errors[name]):.2f}")
 
 # %%
-# Most of each error is noise, which no model can predict, so the ratio within each
-# voxel says more than the errors do. At b=1000, as in the default scan, the signal is
-# close to a tensor's, and DTI and CSD predict it a little better than EBP. In a few
-# voxels, beyond the right edge of the plot, they predict it far better. Mixtures pull
-# ahead of DTI at higher b.
+# Most of the error is noise, so we compare the models by their ratio of errors in each
+# voxel. The default scan has b=1000, where the signal is close to a tensor's. DTI and
+# CSD predict it slightly better than EBP, and much better in a few voxels beyond the
+# right edge of the plot. At higher b-values, EBP predicts better than DTI.
 
 fig, ax = plt.subplots(figsize=(6.4, 3.7), layout="constrained")
 for name, colour in ("DTI", "#009E73"), ("CSD", "#D55E00"):
@@ -103,10 +101,9 @@ fig.savefig(args.out_dir / "cross_validation.png", dpi=150)
 # One voxel's solution path
 # -------------------------
 #
-# The default algorithm starts with isotropic water, adds a kernel at a time, and keeps
-# the most probable solution. The paper's algorithm starts from NNLS on a grid and holds
-# half of the directions out. Each step improves its objective on the fitted half, so
-# the held-out error must tell it when to stop.
+# The default algorithm starts with isotropic water, adds one kernel at a time, and
+# keeps the most probable solution. The published algorithm starts from NNLS on a grid
+# and fits half of the directions. It stops when the error on the other half rises.
 
 voxel = voxels[model.fit(voxels).fractions[:, 1].argmax()]
 algorithms = {"Default": model, "As published": EBPModel.as_published(gtab)}

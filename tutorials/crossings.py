@@ -30,7 +30,7 @@ args.out_dir.mkdir(parents=True, exist_ok=True)
 warnings.filterwarnings("ignore", "The legacy descoteaux07")
 
 # %%
-# Each angle gets 200 voxels. All crossings lie in one plane, at a random turn in it.
+# We simulate 200 voxels per angle, each rotated at random within one plane.
 
 rng = np.random.default_rng(0)
 start = HemiSphere(theta=np.pi * rng.random(64), phi=2 * np.pi * rng.random(64))
@@ -50,8 +50,8 @@ for voxel in np.ndindex(truth.shape[:2]):
     )
 
 # %%
-# CSD is given the true response. EBP is given nothing, and learns from these same
-# voxels, although not one of them holds a single fascicle.
+# CSD gets the true response. EBP calibrates itself on these voxels, although none of
+# them has a single fascicle.
 
 models = {
     "DTI": TensorModel(gtab),
@@ -65,8 +65,8 @@ peaks = {
 }
 
 # %%
-# A crossing counts as resolved if there are just two peaks, and each true fascicle has
-# one within 10°.
+# A crossing is resolved if there are exactly two peaks, each within 10° of a different
+# true fascicle.
 
 resolved = {}
 for name, found in peaks.items():
@@ -78,8 +78,7 @@ for name, found in peaks.items():
     )
 
 # %%
-# On the left is the ODF of the first voxel at five angles, in the plane of the
-# crossing. The grey lines are the truth.
+# The left panel shows one voxel's ODF at five angles, with the true directions in grey.
 
 colours = {"DTI": "#009E73", "CSD": "#D55E00", "EBP": "#0072B2"}
 shown, around = [0, 2, 4, 6, 8], np.linspace(0, 2 * np.pi, 361)
@@ -109,9 +108,9 @@ ax.legend(frameon=False, loc="center left", reverse=True)
 fig.savefig(args.out_dir / "crossings.png", dpi=150)
 
 # %%
-# A tensor has one direction, and CSD's two lobes merge below about 45°. EBP keeps two
-# fascicles for as long as they explain the signal better than one that fans.
+# DTI has only one direction, and CSD's two lobes merge below about 45°. EBP reports two
+# fascicles as long as they explain the signal better than one fanning fascicle.
 #
-# These bundles are perfectly coherent, and ``from_data`` learned that. Real ones fan,
-# and a fan looks much like a crossing of 30°, so on a brain EBP asks for more evidence
-# and stops at a wider angle.
+# These bundles have no dispersion, and ``from_data`` learned that. Real bundles fan,
+# and a fan looks much like a 30° crossing. In a brain, EBP therefore needs a wider
+# angle to resolve a crossing.

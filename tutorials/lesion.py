@@ -3,9 +3,9 @@
 A lesion inside a crossing
 ==========================
 
-Where two bundles cross, FA belongs to both, and cannot say which is damaged. We
-simulate two clinical scans of one person, between which one bundle loses axons inside a
-crossing, and follow both bundles with FA and with each one's own density.
+Where two bundles cross, FA cannot show which one is damaged. We simulate two clinical
+scans of one person. Between the scans, one bundle loses axons inside a crossing. We
+then compare tract profiles of FA and of fascicle density.
 """
 
 import argparse
@@ -31,9 +31,9 @@ args = parser.parse_args()
 args.out_dir.mkdir(parents=True, exist_ok=True)
 
 # %%
-# An arc crosses a straight bundle that is a little larger. Each is made of axons, which
-# are sticks, and of the hindered water between them. The scans have 2 mm voxels, 32
-# directions at b=1000 and an SNR of 25.
+# An arc crosses a slightly larger straight bundle. Each consists of sticks, for the
+# axons, and hindered water. The scans have 2 mm voxels, 32 directions at b=1000 and an
+# SNR of 25.
 
 rng = np.random.default_rng(0)
 start = HemiSphere(theta=np.pi * rng.random(32), phi=2 * np.pi * rng.random(32))
@@ -68,9 +68,9 @@ def scan(loss: float) -> np.ndarray:
 scans = {"Before": scan(loss=0), "After": scan(loss=0.4)}
 
 # %%
-# One model fits both scans, so that a change in the results is not a change of prior.
-# Each bundle is tracked once, in the first scan. On real data the bundles would come
-# from pyAFQ, TractSeg or RecoBundles.
+# We fit both scans with one model, so that they share a prior. We track each bundle
+# once, in the first scan. With real data, the bundles would come from pyAFQ, TractSeg
+# or RecoBundles.
 
 model = EBPModel.from_data(gtab, scans["Before"])
 fits = {when: model.fit(data, spatial=True) for when, data in scans.items()}
@@ -82,8 +82,8 @@ for name, end in ("Damaged", in_arc & (x == 1)), ("Spared", in_straight & (y == 
     bundles[name] = orient_by_streamline(lines, np.array([[0.0, 0, 0], [60, 60, 0]]))
 
 # %%
-# ``profile`` reads, at each node, the density of the fascicle that the bundle follows.
-# DIPY's ``afq_profile`` reads FA with the same nodes and weights.
+# ``profile`` measures the density of the fascicle that the bundle follows. DIPY's
+# ``afq_profile`` measures FA with the same nodes and weights.
 
 profiles = {}
 for when, data in scans.items():
@@ -97,10 +97,10 @@ for when, data in scans.items():
         )
 
 # %%
-# Both measures dip in a healthy crossing, where the bundles share the voxels, so it is
-# the change that matters. FA must change alike along both. Here it hardly changes at
-# all, because the loss also leaves the voxels more of one direction. The density falls,
-# and only in the bundle that lost axons.
+# Both measures dip in a healthy crossing, because the bundles share those voxels. So
+# look at the change between the scans. FA hardly changes in either bundle: the damage
+# lowers anisotropy, but it also makes the other direction more dominant. The density
+# falls, and only in the damaged bundle.
 
 fig, axes = plt.subplot_mosaic(
     [["map", "FA Damaged", "Density Damaged"], ["map", "FA Spared", "Density Spared"]],

@@ -3,9 +3,9 @@
 Multi-shell data
 ================
 
-Calibrate to a scan with many b-values, map each fascicle's properties, and see which of
-them one shell cannot determine. The default is a small q-space scan that comes with
-DIPY. It also takes your own files, or ``--stanford``, which has one shell.
+We fit a scan with many b-values and map each fascicle's properties. Then we show which
+properties one shell cannot determine. The default scan is a small q-space grid that
+comes with DIPY. You can also give your own files, or ``--stanford`` for one shell.
 """
 
 import argparse
@@ -47,8 +47,8 @@ print(model.prior)
 fit = model.fit(data, mask=mask)
 
 # %%
-# Per-fascicle arrays have five slots, largest fascicle first, so ``[..., 0]`` maps the
-# largest. We cut across the volume's shortest axis; grey is where a map has no value.
+# Fascicles are sorted by size, so ``[..., 0]`` selects the largest. We show the middle
+# slice along the volume's shortest axis. Grey voxels have no fascicle.
 
 axis = int(np.argmin(fit.shape))
 plane = fit[(slice(None),) * axis + (fit.shape[axis] // 2,)]
@@ -73,9 +73,10 @@ fig.savefig(args.out_dir / "multishell_maps.png", dpi=150)
 # What one shell cannot determine
 # -------------------------------
 #
-# At one b-value, a fascicle with a higher radial diffusivity gives the same signal as a
-# smaller fascicle in more free water. To see it, we simulate a fraction of 0.8 with a
-# range of radial diffusivities, at an SNR of 100, and fit one shell and then three.
+# At one b-value, raising a fascicle's radial diffusivity has the same effect as
+# replacing part of it with free water. To show this, we simulate a fascicle with a
+# fraction of 0.8 and a range of radial diffusivities, at an SNR of 100. We fit it with
+# one shell and with three.
 
 rng = np.random.default_rng(0)
 radial = np.linspace(0.1e-3, 0.6e-3, 60)
@@ -109,6 +110,6 @@ axes[0].legend(frameon=False)
 fig.savefig(args.out_dir / "one_shell.png", dpi=150)
 
 # %%
-# On one shell the radial diffusivity hardly leaves its prior, and the fraction takes up
-# the difference. Directions and the number of fascicles are sound there; fractions,
-# diffusivities and isotropic fractions are not. Several shells follow the truth.
+# With one shell, the radial diffusivity stays near its prior, and the fraction absorbs
+# the error. With three shells, both follow the truth. So on one shell, trust the
+# directions and the number of fascicles, but not the fractions or diffusivities.

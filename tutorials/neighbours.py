@@ -3,9 +3,9 @@
 Neighbours and uncertainty
 ==========================
 
-Thirty noisy samples say little about one voxel, but bundles continue from voxel to
-voxel. We simulate a clinical scan, fit it with and without the help of neighbours, and
-check what each fit says about its own reliability.
+Thirty noisy samples constrain one voxel poorly, but bundles continue from voxel to
+voxel. We simulate a clinical scan and fit it with and without neighbours. Then we check
+each fit's uncertainty against the truth.
 """
 
 import argparse
@@ -46,10 +46,9 @@ clean = 100 * np.where(count > 0, white, np.exp(-gtab.bvals * 0.8e-3))
 data = add_noise(clean, 15, 100, rng=rng)
 
 # %%
-# With ``spatial=True``, the fascicles found around a voxel tell it what to expect. The
-# image is not smoothed, and the fractions are still fitted to the voxel's own signal.
-# There is no strength to tune: the fit learns from the scan how far neighbours agree,
-# and keeps the voxelwise result if they hardly do.
+# With ``spatial=True``, the fascicles around a voxel become its prior. The image is not
+# smoothed: each voxel is still fitted to its own signal. The fit learns from the scan
+# how well neighbours agree, so there is no regularisation weight to tune.
 
 model = EBPModel.from_data(gtab, data)
 fits = {
@@ -87,9 +86,9 @@ for name, fit in fits.items():
     )
 
 # %%
-# These maps are of the largest fascicle in the middle slice; grey is where there is
-# none. Doubt gathers where bundles cross, and neighbours remove much of it. They do
-# not split the narrowest crossings, where the arc runs almost along a bundle.
+# These maps show the largest fascicle in the middle slice. Grey voxels have none.
+# Uncertainty is highest where bundles cross, and neighbours remove much of it. Neither
+# fit resolves the narrowest crossings, where the arc is almost parallel to a bundle.
 
 fig, axes = plt.subplots(2, 2, figsize=(8, 7), layout="constrained")
 for column, (name, fit) in zip(axes.T, fits.items(), strict=True):
@@ -107,9 +106,8 @@ for row, label in zip(axes, ["Probability", "95% cone (°)"], strict=True):
 fig.savefig(args.out_dir / "uncertainty.png", dpi=150)
 
 # %%
-# The ODF's lobes are widened by the cones, so probabilistic tracking spreads where the
-# fit is unsure. To keep only the surer fascicles for another analysis, select by
-# ``fit.probabilities > 0.9``.
+# Probabilistic tracking uses these cones, so it spreads more where the fit is
+# uncertain. To keep only reliable fascicles, select ``fit.probabilities > 0.9``.
 #
-# Stay voxelwise if the data are a list of voxels and not an image, or if an analysis
-# needs each voxel's result to depend on its own signal alone.
+# Fit voxelwise if your data are a list of voxels, or if your analysis needs each
+# voxel's result to depend only on its own signal.

@@ -3,10 +3,9 @@
 A kernel family of your own
 ===========================
 
-Elastic basis pursuit is not tied to MRI. ``dipy_ebp.mixture`` fits a non-negative
-mixture of any kernels that depend smoothly on a few bounded parameters. Here it
-separates overlapping lines in a spectrum, whose positions, widths and number are all
-unknown.
+``dipy_ebp.mixture`` fits a non-negative mixture of any smooth kernels, so it also works
+outside MRI. Here it separates overlapping lines in a spectrum. Their number, positions
+and widths are all unknown.
 """
 
 import argparse
@@ -23,8 +22,8 @@ args = parser.parse_args()
 args.out_dir.mkdir(parents=True, exist_ok=True)
 
 # %%
-# A family is a function from parameters to a signal, and the parameters' bounds. A
-# Jacobian is optional; without one, differences are used.
+# To define a family, give the kernel function and the bounds of its parameters. Without
+# a Jacobian, the solver uses finite differences.
 
 frequencies = np.linspace(0, 10, 240)
 
@@ -44,9 +43,9 @@ rng = np.random.default_rng(0)
 spectrum = heights @ family.evaluate(lines) + rng.normal(0, 0.02, len(frequencies))
 
 # %%
-# NNLS can only weigh the points of a grid, so a line between them is shared out among
-# its neighbours. EBP places each kernel freely. With ``refine=True`` it also moves the
-# earlier ones, and it stops when the error on every fourth sample, held out, rises.
+# NNLS is limited to a grid, so it splits a line between nearby grid points. EBP can
+# place a kernel anywhere, and ``refine=True`` lets it move the earlier kernels too. We
+# hold out every fourth sample, and EBP stops when the error on those rises.
 
 held_out = np.arange(len(frequencies)) % 4 == 0
 results = {
@@ -61,8 +60,8 @@ for (centre, width), height in zip(best.params, best.weights, strict=True):
     print(f"centre {centre:5.2f}  width {width:4.2f}  height {height:4.2f}")
 
 # %%
-# The top row shows each fit and its kernels. The bottom row shows their parameters,
-# with the area of a disc for its height.
+# The top row shows each fit and its kernels. The bottom row shows the kernels'
+# parameters. The area of a disc is proportional to the line's height.
 
 fig, axes = plt.subplots(
     2, 2, figsize=(9, 5.6), sharex=True, sharey="row", layout="constrained"

@@ -45,9 +45,9 @@ data, affine, gtab, mask = load_scan(
 args.out_dir.mkdir(parents=True, exist_ok=True)
 
 # %%
-# ``from_data`` learns the noise and the tissue from the scan, so there is no response
-# function to estimate. With ``spatial=True``, each voxel is helped by its neighbours.
-# The first fit on a computer compiles the solver, and says so.
+# ``from_data`` learns the noise level and the tissue's properties from the scan, so
+# there is no response function to estimate. ``spatial=True`` uses neighbouring voxels
+# to guide each fit. The first fit on a computer also compiles the solver.
 
 model = EBPModel.from_data(gtab, data, mask=mask)
 voxel_size = nib.affines.voxel_sizes(affine)
@@ -57,10 +57,10 @@ for count, voxels in enumerate(np.bincount(fit.n_fascicles[mask])):
     print(f"{voxels} voxels have {count} fascicle(s)")
 
 # %%
-# Each fascicle has a direction, in ``fit.peak_dirs``, and a share of the voxel's
-# signal, in ``fit.peak_values``. A fit can be indexed as the volume can. Here is the
-# middle slice, and the voxel in it that has the largest second fascicle. CSF gets no
-# fascicle. The dashed cone and the percentage show how sure the fit is of each.
+# ``fit.peak_dirs`` holds each fascicle's direction, and ``fit.peak_values`` its signal
+# fraction. You can index a fit like a volume. We plot the middle slice, where CSF has
+# no fascicles, and the voxel with the largest second fascicle. The dashed lines show
+# each fascicle's 95% cone, and the percentage is its probability.
 
 k = data.shape[2] // 2
 i, j = np.unravel_index(fit.peak_values[:, :, k, 1].argmax(), data.shape[:2])
@@ -71,8 +71,8 @@ plot.plot_odf(fit[i, j, k], ax=right).set_title(f"Voxel ({i}, {j}, {k})")
 fig.savefig(args.out_dir / "quickstart.png", dpi=150)
 
 # %%
-# ``track`` follows the fascicles from each seed, and has no step or angle to choose.
-# ``fit.stopping_map`` is high in white matter, so it tells where to seed.
+# ``track`` follows the fascicles from each seed, with no step size or angle to set. We
+# seed in white matter, where ``fit.stopping_map`` is high.
 
 seeds = seeds_from_mask(fit.stopping_map > 0.5, affine)
 streamlines = track(fit, seeds, affine)
