@@ -1,5 +1,6 @@
 """The examples in the README run, and so do the tutorials on a user's own files."""
 
+import ast
 import re
 import runpy
 import shutil
@@ -29,6 +30,14 @@ def python_blocks(page):
     return textwrap.dedent("".join(blocks))
 
 
+def copy_scan_here():
+    image, bvals, bvecs = get_fnames(name="small_64D")
+    nib.load(image).to_filename("dwi.nii.gz")
+    shutil.copy(bvals, "dwi.bval")
+    shutil.copy(bvecs, "dwi.bvec")
+    return nib.load(image)
+
+
 def test_examples(tmp_path, monkeypatch):
     """The manual's pages carry on from the README's variables."""
     monkeypatch.chdir(tmp_path)
@@ -44,10 +53,7 @@ def test_examples(tmp_path, monkeypatch):
 
 def test_the_commands_steps_run_from_python(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    image, bvals, bvecs = get_fnames(name="small_64D")
-    nib.load(image).to_filename("dwi.nii.gz")
-    shutil.copy(bvals, "dwi.bval")
-    shutil.copy(bvecs, "dwi.bvec")
+    copy_scan_here()
     exec(python_blocks(ROOT / "docs" / "command.rst"), {})
     assert nib.load("mrtrix/fod.nii.gz").shape == (10, 10, 10, 45)
     assert plt.imread("qc.png").std() > 0.1
@@ -56,11 +62,32 @@ def test_the_commands_steps_run_from_python(tmp_path, monkeypatch):
     assert names["fit"].n_fascicles.any()
 
 
+def test_the_first_fit_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    image = copy_scan_here()
+    nib.Nifti1Image(np.ones((10, 10, 10)), image.affine).to_filename("mask.nii.gz")
+    exec(python_blocks(ROOT / "docs" / "start.rst"), {})
+    assert dipy_ebp.EBPFit.load("fit.npz").spatial
+
+
+def test_troubleshooting_quotes_the_real_warnings():
+    strings = "\n".join(
+        node.value
+        for path in (ROOT / "dipy_ebp").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    )
+    page = (ROOT / "docs" / "troubleshooting.rst").read_text("utf-8")
+    quotes = re.findall(r'"(.+?)"', page.replace(" … ", '" "'))
+    assert len(quotes) > 30
+    assert [quote for quote in quotes if quote not in strings] == []
+
+
 def test_the_citation_names_this_version():
     assert f"\nversion: {dipy_ebp.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
-@pytest.mark.parametrize("page", ["mixture", "paper"])
+@pytest.mark.parametrize("page", ["mixture", "published"])
 def test_a_page_of_doctests_has_no_example_that_they_miss(page):
     text = (ROOT / "docs" / f"{page}.rst").read_text("utf-8")
     assert ">>> " in text
