@@ -37,6 +37,7 @@ def test_streamlines_run_along_the_bundles(command, tmp_path, no_sheet, ending, 
     record = json.loads((tmp_path / "ebp_record.json").read_text())
     assert record["streamlines"] == len(tractogram)
     assert f"Streamlines: {len(tractogram)}." in log
+    assert "memmap" not in log
 
     to_voxels, truth = np.linalg.inv(OBLIQUE), bundles()[1]
     lines = [nib.affines.apply_affine(to_voxels, s) for s in tractogram.streamlines]
