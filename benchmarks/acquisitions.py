@@ -11,17 +11,13 @@ from functools import partial
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 from dipy.reconst.dti import TensorModel
-from scanner import bundle, scan, tensor_table, water, zeppelins
+from scanner import scan
 from simulation import (
-    FREE_WATER,
-    S0,
-    add_noise,
     coherent,
     degrees_between,
     is_correct,
     make_gtab,
     make_scene,
-    unit,
 )
 from speed import seconds
 
@@ -29,14 +25,6 @@ from dipy_ebp import EBPFit, EBPModel
 from dipy_ebp.io import load_scan
 
 SNR, N_VOXELS = 30, 3000
-PROTOCOLS = {
-    "linear": {"LTE": {0: 6, 1000: 30, 2000: 60}},
-    "a third planar": {"LTE": {0: 6, 1000: 20, 2000: 40}, "PTE": {1000: 10, 2000: 20}},
-    "a third spherical": {
-        "LTE": {0: 6, 1000: 20, 2000: 40},
-        "STE": {1000: 10, 2000: 20},
-    },
-}
 
 
 def select(gtab: GradientTable, which: np.ndarray) -> GradientTable:
@@ -96,31 +84,6 @@ def non_linearity() -> None:
         print(f"  {name:18}{angle:.1f} {change:.1%} {ghosts:.0%} {times[name]:.3f} s")
 
 
-def recovery() -> None:
-    """Print the errors of one bundle's diffusivities and free water."""
-    print("Errors, as mean ± SD: axial, radial (µm²/ms), free water; and free water")
-    print("beside a bundle of sticks and hindered water")
-    for name, shells in PROTOCOLS.items():
-        gtab, rng = tensor_table(**shells), np.random.default_rng(0)
-        axes = unit(rng.normal(size=(N_VOXELS, 3)))
-        axial, radial, free = rng.uniform(
-            [1.3e-3, 0.2e-3, 0], [2.1e-3, 0.6e-3, 0.4], (N_VOXELS, 3)
-        ).T
-        rows = zip(axes[:, None], axial, radial, strict=True)
-        errors = []
-        for tissue in (
-            np.vstack([zeppelins(gtab.btens, *row) for row in rows]),
-            np.array([bundle(gtab.btens, axis, rng) for axis in axes]),
-        ):
-            clean = tissue + free[:, None] * (water(gtab.btens, FREE_WATER) - tissue)
-            data = add_noise(S0 * clean, S0 / SNR, rng)
-            fit = EBPModel.from_data(gtab, data).fit(data)
-            if not errors:
-                errors = [1e3 * (fit.ad[:, 0] - axial), 1e3 * (fit.rd[:, 0] - radial)]
-            errors.append(fit.isotropic_fractions[:, 2] - free)
-        print(f"  {name:18}", *(f"{e.mean():+.3f}±{e.std():.3f}" for e in errors))
-
-
 def mean_axes(fit: EBPFit) -> np.ndarray:
     """Return the principal axis of each voxel's fascicles."""
     scatter = np.einsum("vk,vki,vkj->vij", fit.fractions, fit.peak_dirs, fit.peak_dirs)
@@ -159,4 +122,3 @@ if __name__ == "__main__":
         warnings.filterwarnings("ignore", "The gain changes")
         gains()
         non_linearity()
-        recovery()
