@@ -6,6 +6,7 @@ import numba
 import numpy as np
 
 from dipy_ebp._core.arrays import Floats, Integers
+from dipy_ebp.tracking._support import corner
 
 # A fascicle further off than this is another one, as it is for the fit's cones.
 MATCH_DEGREES = 30
@@ -68,13 +69,10 @@ def match(
         u, v, w = axes[p, 0], axes[p, 1], axes[p, 2]
         if not (-1 < x < nx and -1 < y < ny and -1 < z < nz and (u or v or w)):
             continue
-        for corner in range(8):
-            i = math.floor(x) + (corner >> 2)
-            j = math.floor(y) + (corner >> 1 & 1)
-            k = math.floor(z) + (corner & 1)
+        for number in range(8):
+            i, j, k, weight = corner(x, y, z, number)
             if not (0 <= i < nx and 0 <= j < ny and 0 <= k < nz) or rows[i, j, k] < 0:
                 continue
-            weight = (1 - abs(x - i)) * (1 - abs(y - j)) * (1 - abs(z - k))
             out[p, FITTED] += weight
             nearest, highest = -1, _LEAST_COSINE
             for f in range(starts[rows[i, j, k]], starts[rows[i, j, k] + 1]):

@@ -1,12 +1,23 @@
-"""The voxels that lead a streamline on from a point."""
+"""The eight voxels around a point, and their trilinear weights."""
 
-import itertools
+from typing import Any
 
 import numpy as np
+from numba.extending import register_jitable
 
 from dipy_ebp._core.arrays import Floats, Integers
 
-_CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
+
+@register_jitable
+def corner(x: Any, y: Any, z: Any, number: Any) -> tuple[Any, Any, Any, Any]:
+    """Return the indices and the weight of one of the voxels, numbered from 0 to 7.
+
+    It takes numbers in compiled code, and arrays elsewhere.
+    """
+    i = np.int64(np.floor(x)) + (number >> 2)
+    j = np.int64(np.floor(y)) + (number >> 1 & 1)
+    k = np.int64(np.floor(z)) + (number & 1)
+    return i, j, k, (1 - abs(x - i)) * (1 - abs(y - j)) * (1 - abs(z - k))
 
 
 def voxels_around(
@@ -16,9 +27,10 @@ def voxels_around(
 
     One that lies outside the volume has no weight.
     """
-    index, weights = [], np.ones((len(points), 8))
-    for places, offsets, size in zip(points.T, _CORNERS.T, shape, strict=True):
-        voxels = np.floor(places).astype(int)[:, None] + offsets
-        index.append(voxels.clip(0, size - 1))
-        weights *= (1 - np.abs(places[:, None] - voxels)) * (index[-1] == voxels)
+    x, y, z = points.T[..., None]
+    *voxels, weights = corner(x, y, z, np.arange(8))
+    index = []
+    for along, size in zip(voxels, shape, strict=True):
+        index.append(along.clip(0, size - 1))
+        weights *= index[-1] == along
     return tuple(index), weights
