@@ -12,12 +12,16 @@ from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.atomic import replacing_all
 from dipy_ebp._core.frames import file_to_array
 from dipy_ebp._fit import EBPFit
-from dipy_ebp._solver.odf import CONE_IN_DEVIATIONS, DOUBTFUL_WIDTH
+from dipy_ebp._solver.odf import DOUBTFUL_WIDTH
 from dipy_ebp._volume import check_volume, volume_mask
 from dipy_ebp.io._nifti import MapWriter
 
 _N_FIBRES, _N_SAMPLES = 3, 50  # as bedpostx has them
 _BATCH = 512  # voxels, whose samples then stay in the cache
+
+# Half of a doubtful fascicle's draws fall within the angle that holds half of its lobe.
+# The lobe is Gaussian, but a draw's median tilt is its cone over the root of 19.
+_DOUBTFUL_CONE = math.degrees(math.asin(DOUBTFUL_WIDTH * math.log(4) ** 0.5)) * 19**0.5
 
 _MASK, _TOTAL = "nodif_brain_mask.nii.gz", "mean_fsumsamples.nii.gz"
 _OF_A_FIBRE = (
@@ -101,7 +105,7 @@ def _fibres(voxels: EBPFit) -> list[_Fibre]:
     first, table = fibres[0], voxels._results.voxels
     faint = (first.fractions == 0) & (table["doubtful_weight"] > 0)
     first.dirs[faint] = table["doubtful_dir"][faint]
-    first.cone_angles[faint] = math.degrees(DOUBTFUL_WIDTH) * CONE_IN_DEVIATIONS
+    first.cone_angles[faint] = _DOUBTFUL_CONE
     # Its weight is already its fraction times its probability.
     first.probabilities[faint] = 1
     first.fractions[faint] = table["doubtful_weight"][faint]

@@ -6,6 +6,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
+from dipy.data import default_sphere
 from numpy.testing import assert_allclose, assert_array_equal
 from phantom import (
     BVALS,
@@ -121,6 +122,12 @@ def test_a_voxel_without_fascicles_leans_to_its_doubtful_one(fit, tmp_path):
     doubtful = (fit.n_fascicles == 0) & f.any(axis=-1)
     assert doubtful.sum() > 20
     assert np.median(angles(as_axes(theta, phi)[doubtful], axis)) < 45
+    # The samples scatter as widely as the ODF's lobe does.
+    odfs = fit[doubtful].odf(sphere := default_sphere.subdivide(n=2))
+    peaks = sphere.vertices[odfs.argmax(axis=1), None]
+    half = np.median(angles(as_axes(theta, phi)[doubtful], peaks))
+    within = (odfs * (angles(sphere.vertices, peaks) < half)).sum() / odfs.sum()
+    assert within == pytest.approx(0.5, abs=0.05)
 
 
 def test_export_of_a_saved_fit_is_the_commands(command, tmp_path, no_sheet):
