@@ -1,7 +1,7 @@
-"""How far a streamline may turn to follow each fascicle.
+"""How far a streamline may turn in each voxel.
 
 One limit cannot serve all. A wide one lets streamlines slip from a straight bundle into
-another, and a narrow one stops them in a U-fibre. So each fascicle has its own.
+another, and a narrow one stops them in a U-fibre. So each voxel has its own.
 """
 
 import math
@@ -10,9 +10,10 @@ import numpy as np
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._fit import EBPFit
+from dipy_ebp._solver.odf import USUAL_CONE
 
-# Axons spread by about 10 degrees each way, and this is two such deviations.
-LEAST_TURN = 20.0
+# The axons of a straight bundle stray about this far from its axis.
+_SPREAD = 8.0
 
 # A bundle that turns further from one voxel to the next has a radius of about a voxel,
 # and cannot be told from two bundles.
@@ -20,10 +21,18 @@ MOST_TURN = 50.0
 
 
 def allowed_turns(fit: EBPFit, present: np.ndarray, voxel_size: Floats) -> Floats:
-    """Return degrees for each fascicle: its own bend, and its spread or its cone."""
-    cones = fit.cone_angles[present] if hasattr(fit, "cone_angles") else 0
-    turns = _bends(fit.peak_dirs, present, voxel_size) + np.maximum(cones, LEAST_TURN)
-    return np.minimum(turns, MOST_TURN)
+    """Return degrees for each fascicle: the least bend in its voxel, and a margin.
+
+    The margin has a cone for the fascicle and one for the streamline's course. It is
+    the scan's usual cone: a voxel's own is widest where bundles are easiest to confuse.
+    """
+    if not present.any():
+        return np.zeros(0)
+    counts = present.sum(axis=-1)[present.any(axis=-1)]
+    bends = _bends(fit.peak_dirs, present, voxel_size)
+    bends = np.minimum.reduceat(bends, counts.cumsum() - counts).repeat(counts)
+    cones = fit.cone_angles[present] if hasattr(fit, "cone_angles") else USUAL_CONE
+    return np.minimum(bends + _SPREAD + 2 * np.median(cones), MOST_TURN)
 
 
 def _bends(dirs: Floats, present: np.ndarray, voxel_size: Floats) -> Floats:

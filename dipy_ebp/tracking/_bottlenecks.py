@@ -10,12 +10,14 @@ import math
 import numpy as np
 
 from dipy_ebp._core.arrays import Floats
-from dipy_ebp.tracking._matching import MATCH_DEGREES
 from dipy_ebp.tracking._support import voxels_around
 
 # A fork can be read from a voxel past it, and starts to turn a streamline a voxel
 # before it. So the course is taken from a voxel before that.
 _LOOK_BACK = 6  # points, half a voxel apart
+
+# Fascicles that are twice this far apart are resolved even at b=1000, and do not merge.
+_NEAR = 27  # degrees
 
 # A course in the middle half of the angle between two fascicles belongs to neither.
 _CLEARLY_NEARER = 3
@@ -28,7 +30,7 @@ class Bottlenecks:
         self._dirs, self._voxel_size = dirs, voxel_size
         several = present.sum(axis=-1) > 1
         cosines = np.abs(np.triu(dirs[several] @ dirs[several].swapaxes(1, 2), 1))
-        least = math.cos(math.radians(2 * MATCH_DEGREES))
+        least = math.cos(math.radians(2 * _NEAR))
         self._narrow = np.zeros_like(several)
         self._narrow[several] = cosines.max(axis=(1, 2)) > least
 
@@ -64,7 +66,7 @@ def _is_between(fascicles: Floats, courses: Floats) -> np.ndarray:
     cosines = np.abs(np.einsum("pki,pi->pk", fascicles, courses))
     cosines = np.sort(cosines)[:, -2:] / np.where(lengths > 0, lengths, 1)
     second, nearest = np.degrees(np.arccos(np.minimum(cosines, 1))).T
-    return (second < MATCH_DEGREES) & (second < _CLEARLY_NEARER * nearest)
+    return (second < _NEAR) & (second < _CLEARLY_NEARER * nearest)
 
 
 def _part(merges: np.ndarray, forks: np.ndarray, seed: int, count: int) -> slice:

@@ -12,6 +12,7 @@ from dipy_ebp._core.arrays import Floats
 from dipy_ebp._fit import EBPFit
 from dipy_ebp.tracking._bends import MOST_TURN, allowed_turns
 from dipy_ebp.tracking._bottlenecks import Bottlenecks
+from dipy_ebp.tracking._fans import Fans
 from dipy_ebp.tracking._support import voxels_around
 
 # EuDX drifts outwards by half a step for each radian that it turns, so steps are short.
@@ -32,13 +33,22 @@ class Tracker:
         self, fit: EBPFit, voxel_size: Floats, stop: StoppingCriterion, return_all: bool
     ) -> None:
         self.present = fit.peak_values > 0
-        self._sizes, self._stop, self._return_all = fit.peak_values, stop, return_all
+        self._stop, self._return_all = stop, return_all
         self._voxel_size = voxel_size / voxel_size.min()
         self._bottlenecks = Bottlenecks(fit.peak_dirs, self.present, voxel_size)
         self._indices = np.full(self.present.shape, -1, dtype=np.int32)
-        self._indices[self.present] = np.arange(np.count_nonzero(self.present))
+        count = np.count_nonzero(self.present)
+        self._indices[self.present] = np.arange(count)
+        # The sides of a fan take its voxel's next two slots, at half its size.
+        self._fans, self._sizes = Fans(fit, self.present), fit.peak_values.copy()
+        fanned = self._fans.voxels
+        self._fanned = self._indices[fanned, 0]
+        sides = np.arange(2 * len(self._fanned)).reshape(2, -1)
+        self._indices[fanned, 1:3] = count + sides.T
+        self._sizes[fanned, 1:3] = self._sizes[fanned, :1] / 2
         # EuDX has one limit, which it compares with a dot product. So a shorter vector
-        # gives a fascicle a narrower limit of its own, and a zero one removes it.
+        # has a narrower limit, and a zero one is never followed. The nearest fascicle
+        # is chosen by that product too, so those of one voxel must be equally long.
         turns = allowed_turns(fit, self.present, voxel_size)
         lengths = math.cos(math.radians(MOST_TURN)) / np.cos(np.radians(turns))
         self._lengths = lengths[:, None]
@@ -50,11 +60,12 @@ class Tracker:
 
         `dirs` has a row for each fascicle that is `present`.
         """
-        starts = self._starts(dirs, seeds, rng if at_random else None)
+        axes = dirs * self._lengths
+        vertices = np.vstack([axes, *self._fans.sides(axes[self._fanned])])
+        starts = self._starts(vertices, seeds, rng if at_random else None)
         started = np.flatnonzero(starts.any(axis=1))
         if not len(started):
             return {}
-        vertices = dirs * self._lengths
         peaks = SimpleNamespace(
             peak_indices=self._indices, peak_values=self._sizes, odf_vertices=vertices
         )
@@ -118,7 +129,8 @@ class Tracker:
         if rng is not None:  # the first of several exponential clocks to ring
             sizes = sizes / rng.standard_exponential(sizes.shape)
         starts, some = np.zeros(seeds.shape), sizes.any(axis=1)
-        starts[some] = dirs[indices[rows, sizes.argmax(axis=1)][some]]
+        chosen = dirs[indices[rows, sizes.argmax(axis=1)][some]]
+        starts[some] = chosen / np.linalg.norm(chosen, axis=1, keepdims=True)
         return starts
 
 

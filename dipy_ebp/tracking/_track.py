@@ -43,8 +43,9 @@ def track(
     """Follow a fit's fascicles both ways from each seed, with DIPY's EuDX tracker.
 
     There is no step or angle to choose. Steps follow the size of the voxels, and a
-    streamline may turn further where its own bundle bends. One that has come through a
-    merge of two fascicles ends where they fork again, since it could only guess there.
+    streamline may turn further where its bundle bends, or if the scan's cones are wide.
+    It may follow either side of a wide fan. One that has come through a merge of two
+    fascicles ends where they fork again, since it could only guess there.
 
     Parameters
     ----------

@@ -102,6 +102,30 @@ def test_a_fork_is_passed_unless_it_follows_a_merge():
     assert reach((I < 5) | (I > 14), [17, 6, 2]) == (5, 19)
 
 
+def test_a_wide_fan_is_crossed_along_its_side():
+    """Two bundles that cross at 30 degrees are fitted as one fan between them."""
+    side = np.cos(np.radians(15)) * X + np.sin(np.radians(15)) * Y
+    merged = (I > 5) & (I < 14)
+    fit = known_fit(SHAPE, np.where(merged[..., None], X, side))
+    fit.fan_dirs[..., 0, :] = Y
+    for wide, expected in (17, side), (10, X):  # the root of 17² - 8² is 15
+        fit.dispersion[merged, 0] = wide, 8
+        [line] = track(fit, [[2, 4, 2]], EYE)
+        inside = line[(line[:, 0] > 7) & (line[:, 0] < 12)]
+        assert degrees_between(course(inside), expected) < 0.01
+
+
+@pytest.mark.parametrize(("cone", "passes"), [(5, False), (16, True)])
+def test_a_scan_with_wider_cones_allows_a_sharper_turn(cone, passes):
+    """A fork of 35 degrees each way, which is no bend."""
+    past = I > 9
+    up = np.where(past[..., None], X + 0.7 * Y, X)
+    fit = known_fit(SHAPE, up, where(past, X - 0.7 * Y))
+    fit.cone_angles[..., :2] = cone
+    [line] = track(fit, [[2, 6, 2]], EYE)
+    assert (line[:, 0].max() > 11) == passes
+
+
 def test_kissing_bundles_are_not_joined(hardi):
     phantom = make_phantom(hardi, LAYOUTS["kissing"], snr=20)
     model = EBPModel.from_data(hardi, phantom.data)
