@@ -45,7 +45,9 @@ def test_examples(tmp_path, monkeypatch):
     exec(python_blocks(ROOT / "README.rst"), names)
     assert names["fit"].peak_dirs.shape == (10, 10, 10, 5, 3)
     assert len(names["streamlines"]) > 100
-    for page in "from_csd", "model", "neighbours", "saved_fits", "tracking", "profiles":
+    save_prior("study.json", dipy_ebp.Prior())
+    pages = "from_csd", "model", "neighbours", "study", "saved_fits", "tracking"
+    for page in *pages, "profiles":
         code = python_blocks(ROOT / "docs" / f"{page}.rst")
         assert code
         exec(code, names)
@@ -57,7 +59,6 @@ def test_the_commands_steps_run_from_python(tmp_path, monkeypatch):
     exec(python_blocks(ROOT / "docs" / "command.rst"), {})
     assert nib.load("mrtrix/fod.nii.gz").shape == (10, 10, 10, 45)
     assert plt.imread("qc.png").std() > 0.1
-    save_prior("study.json", dipy_ebp.Prior())
     exec(python_blocks(ROOT / "docs" / "acquisitions.rst"), names := {})
     assert names["fit"].n_fascicles.any()
 
