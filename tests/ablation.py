@@ -38,10 +38,10 @@ REMOVED = {
     "FREE_WATER_WIDTH": 10,
     "BALANCE": 0.01,
     "CROWDING": 0,
+    "EACH_FURTHER": 1,
     "FAINT": 0.01,
     "SMOOTH_NOISE": 0,
     "LEAST_SNR": 0,
-    "WIDTH_ALONG": 100,
     "WIDTH_ACROSS": 100,
     "SHARED_NOISE": 0,
     "SHARED_THRESHOLD": 0,
@@ -59,6 +59,8 @@ REMOVED = {
     "LEAST_PRESENCE": 0,
     "REACH": 100,
     "LEAST_GAIN": -100,
+    "PATIENCE": 0,
+    "PATIENCE_PER_SNR": 0,
     "FAINT_MATCH": 0,
     "CLEAR_MATCH": 0,
     "SPLIT_FAN": 0,
@@ -145,7 +147,9 @@ def main() -> None:
     print(f"{'%, and seconds':20}", *(f"{name:>14}" for name in COLUMNS))
     print(f"{'':20}", *(f"{value:14.1f}" for value in usual))
     for name in args.names or REMOVED:
-        with patch.object(constants, name, REMOVED[name]):
+        with patch.object(
+            constants, name, type(getattr(constants, name))(REMOVED[name])
+        ):
             changes = measure() - usual
         print(f"{name:20}", *(f"{value:+14.1f}" for value in changes), flush=True)
 

@@ -18,7 +18,7 @@ from dipy_ebp._core.inputs import read_voxels, shuffled
 # Less than this costs next to no crossings, and motion or pulsation can mimic it.
 _LEAST_CHANGE = 0.04
 _LEAST_VOXELS, _MOST_VOXELS, _MOST_CHECKED = 20, 4000, 500
-_LEAST_CHECKED = 2000  # voxels; on fewer, the check would take a share of the time
+_LEAST_CHECKED = 30  # voxels a volume; on fewer, the check would slow the fit
 _LEAST_SHARE = 0.75  # of the mean's change, which the typical voxel must show
 _FAINTEST = 1e-3  # of a voxel's mean
 _MOST_VOLUMES = 2000  # the time grows as their cube
@@ -42,7 +42,7 @@ def learn_gains(
 def warn_of_gains(acquisition: Acquisition, data: np.ndarray, mask: np.ndarray) -> None:
     """Warn if a scan's gain changes in a way that the model does not allow for."""
     positions = np.flatnonzero(mask)
-    if len(positions) < _LEAST_CHECKED:
+    if len(positions) < max(_LEAST_CHECKED * data.shape[-1], _MOST_CHECKED):
         return
     gains = _estimate(acquisition, data, positions[:: len(positions) // _MOST_CHECKED])
     # The margin keeps this smaller sample from contradicting `learn_gains`.

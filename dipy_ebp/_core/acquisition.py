@@ -56,6 +56,11 @@ class Acquisition(NamedTuple):
         return [np.sort(shell) for shell in np.split(weighted, 1 + jumps)]
 
     @property
+    def outer_b(self) -> float:
+        """The mean b-value of the outermost shell."""
+        return float(self.bvals[self.shells()[-1]].mean())
+
+    @property
     def spans_b_values(self) -> bool:
         """Whether the weighted b-values differ enough to show a rate of decay."""
         weighted = self.bvals[~self.is_b0]

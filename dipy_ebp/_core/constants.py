@@ -21,7 +21,9 @@ FREE_WATER_WIDTH = 0.15
 BALANCE = 4.0
 # No bundle has exactly a kernel's shape, and a second kernel beside the first always
 # mends some of that misfit. So a pair costs this, a sample, times its squared cosine.
-CROWDING = 0.022
+CROWDING = 0.02
+# The odds of each fascicle beyond three, which anatomy seldom holds.
+EACH_FURTHER = 0.1
 # Noise mimics only faint mixtures, so a summed weight below this is improbable.
 FAINT = 0.6
 # Denoising spares the smoothest patterns, with all their noise, and those pass for a
@@ -32,9 +34,8 @@ LEAST_SNR = 5.0
 
 # Neighbours
 
-# A neighbour's weight is a Gaussian about the line that its kernel runs on, with these
-# standard deviations, in shortest sides of a voxel.
-WIDTH_ALONG = 2.2
+# A neighbour's weight is a Gaussian about the line that its kernel runs on, with this
+# standard deviation, in shortest sides of a voxel.
 WIDTH_ACROSS = 0.8
 # Neighbours share their misfit, so averaging leaves this share of one voxel's variance.
 SHARED_NOISE = 0.1
@@ -77,6 +78,10 @@ LEAST_PRESENCE = 0.25
 REACH = 8.0
 # A kernel that gains less than this cannot pay for its parameters.
 LEAST_GAIN = 5.0
+# A mixture that trails its rival is dropped, unless this many steps like its next one
+# would catch up. Clean data make long valleys, and get this share of their SNR.
+PATIENCE = 3.0
+PATIENCE_PER_SNR = 0.1
 # A new kernel is tried if it matches the residual by this many sigmas, and is tried
 # before a split if it does so by this many.
 FAINT_MATCH = 1.0

@@ -8,13 +8,17 @@ from dipy_ebp._core.tables import Tables
 
 
 def radial_signals(acquisition: Acquisition, results: Tables) -> Floats:
-    """Return each fascicle's signal across its own axis, on the outermost shell."""
-    b = acquisition.bvals[acquisition.shells()[-1]].mean()
+    """Return each fascicle's signal across its own axis, on the outermost shell.
+
+    A fit that holds no posterior mean of this gets the value at its kernels.
+    """
+    if "densities" in results.fascicles:
+        return results.fascicles["densities"]
     s0, restriction = (
         np.repeat(results.voxels[name], results.counts("fascicles"))
         for name in ("S0", "restriction")
     )
-    decay = b * results.fascicles["rd"]
+    decay = acquisition.outer_b * results.fascicles["rd"]
     return (
         s0 * results.fascicles["fractions"] * np.exp(-decay / (1 + restriction * decay))
     )

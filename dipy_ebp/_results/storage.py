@@ -45,6 +45,7 @@ _REQUIRED: dict[str, dict[str, Any]] = {
 # The same for the optional arrays that compiled code reads.
 _OPTIONAL = {
     "cone_angles": (),
+    "densities": (),
     "doubtful_weight": (),
     "doubtful_dir": (3,),
     "grad_dev": (3, 3),

@@ -22,8 +22,7 @@ STATUS, N_KERNELS, N_FASCICLES = range(3)
 # across FAN_AXIS.
 FRACTION, AXIAL_D, RADIAL_D, WIDE, NARROW, AXIS = range(6)
 FAN_AXIS = AXIS + 3
-PROBABILITY, CONE = FAN_AXIS + 3, FAN_AXIS + 4
-N_BUNDLE_COLUMNS = CONE + 1
+PROBABILITY, CONE, DENSITY, N_BUNDLE_COLUMNS = range(FAN_AXIS + 3, FAN_AXIS + 7)
 
 Names = dict[str, int | slice]
 
@@ -54,6 +53,7 @@ ASSESSED_FASCICLE_NAMES: Names = {
     **BUNDLE_NAMES,
     "probabilities": PROBABILITY,
     "cone_angles": CONE,
+    "densities": DENSITY,
 }
 
 

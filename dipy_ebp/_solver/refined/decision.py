@@ -9,13 +9,14 @@ from dipy_ebp._solver.kernel import total_weight
 from dipy_ebp._solver.layout import Workspace
 from dipy_ebp._solver.output import Output
 from dipy_ebp._solver.refined import search as row
-from dipy_ebp._solver.refined.posterior import Posterior, assess, presence
-from dipy_ebp._solver.refined.refine import NO_RIVAL, refine
+from dipy_ebp._solver.refined.evidence import TOLERANCE
+from dipy_ebp._solver.refined.posterior import Posterior, assess, mean_density, presence
+from dipy_ebp._solver.refined.refine import DAMPING, NO_RIVAL, refine
 from dipy_ebp._solver.refined.search import first_direction
 from dipy_ebp._solver.refined.setup import Setup
 from dipy_ebp._solver.voxel import report
 
-_FINAL_DAMPING, _FINAL_TOLERANCE = 1e-3, 0.02
+_POLISH = 20  # how much more closely the chosen mixture is refined
 
 
 @compiled
@@ -40,14 +41,19 @@ def choose(setup: Setup, posterior: Posterior, hypothesis: int) -> tuple[int, fl
 
 
 @compiled
-def _show(setup: Setup, posterior: Posterior, output: Output, v: int) -> None:
-    """Keep the fascicles of voxel `v` that are probable enough.
+def _show(
+    setup: Setup, posterior: Posterior, output: Output, v: int, scale: float
+) -> None:
+    """Assess the fascicles of voxel `v`, and keep those that are probable enough.
 
     The largest needs only that some fascicle is more probable than none. The largest of
     those that fail is kept apart, for the ODF.
     """
-    rows, voxel, shown = output.fascicles[v], output.voxels[v], 0
-    for j in range(output.ledger[out.N_FASCICLES, v]):
+    rows = output.fascicles[v, : output.ledger[out.N_FASCICLES, v]]
+    voxel, shown = output.voxels[v], 0
+    for j in range(len(rows)):
+        rows[j, out.DENSITY] = scale * mean_density(posterior, rows, j)
+    for j in range(len(rows)):
         fraction = rows[j, out.FRACTION]
         probability, cone = assess(posterior, rows[j, out.AXIS :])
         rows[j, out.PROBABILITY], rows[j, out.CONE] = probability, cone
@@ -81,7 +87,7 @@ def conclude(
     """Polish ``work.best``, write it to voxel `v`, and return its sum of squares."""
     best, constants = work.best, setup.constants
     squares, _ = refine(
-        setup, work, best, count, _FINAL_DAMPING, _FINAL_TOLERANCE, NO_RIVAL
+        setup, work, best, count, DAMPING / _POLISH, TOLERANCE / _POLISH, NO_RIVAL
     )
     s0 = total_weight(best.values, count)
     for j in range(at.N_ISOTROPIC):
@@ -90,5 +96,5 @@ def conclude(
     limits = constants.MERGE_ANGLE, constants.LEAST_FRACTION, constants.LEAST_SHARE
     units = scale, setup.diffusivity_unit
     report(setup.table, work, count, levels, units, limits, output, v)
-    _show(setup, posterior, output, v)
+    _show(setup, posterior, output, v, scale)
     return squares

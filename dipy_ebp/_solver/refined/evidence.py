@@ -54,12 +54,15 @@ def _occam_cost(setup: Setup, work: Workspace, count: int, variance: float) -> f
 def _describe_direction(
     setup: Setup, work: Workspace, count: int, k: int, variance: float, out: Floats
 ) -> None:
-    """After `_occam_cost`, write kernel `k`'s axis and the variances of its tilt."""
-    tilts = first_parameter(k) + at.TILT_U
-    uu, uv, vv = inverse_block(work.system, first_parameter(count), tilts)
+    """After `_occam_cost`, write kernel `k`'s row of ``Search.directions``."""
+    values, first = work.candidate.values, first_parameter(k)
+    uu, uv, vv = inverse_block(work.system, first_parameter(count), first + at.TILT_U)
     mean, half_gap = 0.5 * (uu + vv), math.sqrt(0.25 * (uu - vv) ** 2 + uv * uv)
     out[row.MAJOR] = variance * (mean + half_gap) + setup.unresolved
     out[row.MINOR] = variance * (mean - half_gap) + setup.unresolved
+    decay = setup.outer_b * values[first + at.RADIAL]
+    levelled = decay / (1.0 + values[at.RESTRICTION] * decay)
+    out[row.DENSITY] = values[first + at.WEIGHT] * math.exp(-levelled)
     for d in range(3):
         out[d] = work.candidate.frames[k, 0, d]
 

@@ -65,7 +65,6 @@ def _weigh(
 ) -> None:
     """Give a voxel weight wherever its kernels run, and little beside them."""
     first, count = kernels.starts[v], kernels.counts[v]
-    along = 0.5 / setup.constants.WIDTH_ALONG**2
     across = 0.5 / setup.constants.WIDTH_ACROSS**2
     for j in range(len(offsets) // 2):
         x, y, z = offsets[j, 0], offsets[j, 1], offsets[j, 2]
@@ -73,11 +72,10 @@ def _weigh(
         for k in range(first, first + count):
             dirs = kernels.dirs[k]
             ahead = (x * dirs[0] + y * dirs[1] + z * dirs[2]) ** 2
-            distance = along * ahead + across * (squared - ahead)
-            weight += kernels.fractions[k] * math.exp(-distance)
+            weight += kernels.fractions[k] * math.exp(-across * (squared - ahead))
             whole += kernels.fractions[k]
         if not count:  # as for a kernel of any direction
-            weight, whole = math.exp(-squared * (along + 2.0 * across) / 3.0), 1.0
+            weight, whole = math.exp(-across * squared * 2.0 / 3.0), 1.0
         out[j] = out[len(out) - 1 - j] = weight / whole
 
 

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dipy_ebp._core.arrays import Floats
+from dipy_ebp._solver import output as out
+from dipy_ebp._solver.fascicles import along
 from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.refined import search as row
 from dipy_ebp._solver.refined.search import Search, cheapest, first_direction
@@ -15,6 +17,8 @@ from dipy_ebp._solver.refined.setup import Setup
 _REAL = math.radians(20)  # a fascicle is real if a true one lies this near
 _ANOTHER = math.radians(30)  # a true fascicle beyond this is another one
 _COVERAGE = 0.95
+
+_NEGLIGIBLE = 1e-4  # a mixture's chance
 
 # The hypotheses: that a voxel stands alone, and that it continues its neighbours.
 ALONE, CONTINUING = range(2)
@@ -89,7 +93,7 @@ def _consult(posterior: Posterior, axis: Floats) -> int:
     for hypothesis in range(len(posterior.chances)):
         for count in range(1, posterior.chances.shape[1]):
             chance = posterior.chances[hypothesis, count]
-            if chance < 1e-4:
+            if chance < _NEGLIGIBLE:
                 continue
             rows, nearest, highest = posterior.directions[hypothesis], 0, -1.0
             for k in range(first_direction(count), first_direction(count + 1)):
@@ -137,3 +141,34 @@ def assess(posterior: Posterior, axis: Floats) -> tuple[float, float]:
             high = middle
     probability = _chance_within(opinions, count, _REAL ** (2 / 3))
     return min(probability, 1.0), math.degrees(high**1.5)
+
+
+@compiled
+def _owner(fascicles: Floats, kernel: Floats) -> int:
+    """Return the fascicle that is nearest to a kernel, or -1 if all are too far."""
+    nearest, highest = -1, math.cos(_ANOTHER)
+    for j in range(len(fascicles)):
+        cosine = abs(along(fascicles, j, out.AXIS, kernel[0], kernel[1], kernel[2]))
+        if cosine > highest:
+            nearest, highest = j, cosine
+    return nearest
+
+
+@compiled
+def mean_density(posterior: Posterior, fascicles: Floats, j: int) -> float:
+    """Return the density of fascicle `j`, averaged over the mixtures that hold it.
+
+    That of the chosen mixture alone would jump whenever a rival took its place.
+    """
+    total, held = 0.0, 1e-300
+    for hypothesis in range(len(posterior.chances)):
+        rows = posterior.directions[hypothesis]
+        for count in range(1, posterior.chances.shape[1]):
+            chance, density = posterior.chances[hypothesis, count], 0.0
+            first = first_direction(count)
+            for k in range(first, first + count if chance > _NEGLIGIBLE else 0):
+                if _owner(fascicles, rows[k]) == j:
+                    density += rows[k, row.DENSITY]
+            if density:
+                total, held = total + chance * density, held + chance
+    return total / held

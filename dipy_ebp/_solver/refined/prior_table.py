@@ -8,9 +8,6 @@ from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.prior import MAX_SPREAD, Prior
 from dipy_ebp._solver import layout as at
 
-_MAX_SIGMA_DOF = 100.0
-_EACH_FURTHER = 0.1  # the odds of one more fascicle, beyond three
-
 
 def diffusivity_unit(prior: Prior) -> float:
     """Return the solver's unit of diffusivity, in mm²/s."""
@@ -22,7 +19,7 @@ def sigma_dof(prior: Prior) -> float:
     if prior.sigma is None:
         return 0.0
     centre, width = prior.sigma
-    return min(0.5 * (centre / width) ** 2, _MAX_SIGMA_DOF)
+    return 0.5 * (centre / width) ** 2
 
 
 def size_costs(prior: Prior, max_kernels: int) -> Floats:
@@ -41,7 +38,7 @@ def count_costs(prior: Prior, max_kernels: int) -> Floats:
     """Return the cost of each number of kernels, in any order, for a voxel alone."""
     counts, last = np.arange(max_kernels + 1), len(prior.fascicle_counts) - 1
     chances = np.array(prior.fascicle_counts)[np.minimum(counts, last)]
-    chances *= _EACH_FURTHER ** np.maximum(counts - last, 0)
+    chances *= constants.EACH_FURTHER ** np.maximum(counts - last, 0)
     return size_costs(prior, max_kernels) - 2 * (np.log(chances) + gammaln(counts + 1))
 
 

@@ -20,21 +20,18 @@ from dipy_ebp._solver.refined.prior import add_prior, prior_cost
 from dipy_ebp._solver.refined.setup import Setup
 from dipy_ebp._solver.simd import WIDTH, load, splat, store, store_four
 
-DAMPING = 0.02  # at the start
+DAMPING = 6e-3  # at the start
 NO_RIVAL = (0.0, math.inf)
 
-_MAX_STEPS = 200
-_MAX_DAMPING = 1e4
-_MAX_SOLVES = 3
-_DATA_DAMPING, _PRIOR_DAMPING = 0.3, 3e-4
+_MAX_STEPS, _MAX_SOLVES = 200, 3
+_MAX_DAMPING = 3e3
+_PRIOR_DAMPING = 1e-3  # of the prior's precision, for each sample
 _MAX_SHRINKAGE = 0.7  # of a weight or a spread in one step; zero is a trap for both
 _RELEASE_GAIN = 0.3  # chi-squared units that it takes to leave a bound
 
-# The cleaner the data, the longer and narrower the valley that leads to the optimum.
-# A trailing candidate is allowed this many steps like its next one, or a share of the
-# SNR if that is more. And a small gain means convergence only under light damping.
-_LEAST_PATIENCE, _PATIENCE_PER_SNR = 3.0, 0.1
-_LIGHT_DAMPING = 100.0  # times sigma**2
+# The cleaner the data, the longer and narrower the valley that leads to the optimum. So
+# a small gain means convergence only under a damping below this times sigma**2.
+_LIGHT_DAMPING = 30.0
 
 # What the data leave open, the prior fixes, with a curvature of about sigma**2. Below
 # this sigma, sums in single precision would lose that in their rounding.
@@ -88,7 +85,7 @@ def _propose(
         # Damping in proportion to the prior keeps parameters still where the data say
         # little, as they do of a spread near zero, and of fractions on one shell.
         by_prior = _PRIOR_DAMPING * work.noise[at.N_USED] * prior[at.PRECISION, p]
-        ridge[p] = damping * (_DATA_DAMPING * normal[p, p] + by_prior)
+        ridge[p] = damping * (normal[p, p] + by_prior)
 
     # Parameters are strongly coupled, so when one meets a bound the others are
     # solved for again. Clipping it alone would spoil the step.
@@ -134,7 +131,7 @@ def refine(
     a prior's cost. Returns the same two figures for the mixture, and leaves the normal
     equations that hold at it.
     """
-    noise = work.noise
+    noise, constants = work.noise, setup.constants
     squares = misfit(setup, work, mixture, count)
     cost = prior_cost(setup, mixture, count, noise[at.N_USED])
     moved = True
@@ -156,7 +153,8 @@ def refine(
         moved, light = False, _LIGHT_DAMPING * noise[at.SIGMA] ** 2
         hope = _propose(setup, work, mixture, count, damping) / variance
         if hope >= 0.0:
-            patience = max(_LEAST_PATIENCE, _PATIENCE_PER_SNR / noise[at.SIGMA])
+            patience = constants.PATIENCE_PER_SNR / noise[at.SIGMA]
+            patience = max(patience, constants.PATIENCE)
             enough = tolerance if damping < light else tolerance / 100
             if hope < enough or lead + patience * hope < 0.0:
                 break

@@ -15,8 +15,8 @@ from dipy_ebp._solver.simd import aligned_zeros
 SQUARES, PRIOR_COST, SIGMA = range(3)
 
 # Columns of a direction. After its axis come the variances of its tilt, along and
-# across the way in which it is least certain.
-MAJOR, MINOR, N_DIRECTION_COLUMNS = range(3, 6)
+# across the way in which it is least certain, and then its kernel's density.
+MAJOR, MINOR, DENSITY, N_DIRECTION_COLUMNS = range(3, 7)
 
 
 class Search(NamedTuple):

@@ -41,6 +41,7 @@ class Setup(NamedTuple):
     noise_inflation: float
     constants: Any  # a record of `_core.constants`
     rician: bool
+    outer_b: float  # at which densities are taken
     max_kernels: int
     diffusivity_unit: float  # mm^2/s
 
@@ -90,6 +91,7 @@ def make_setup(
         noise_inflation=prior.noise_inflation,
         constants=constants.as_record(),
         rician=rician,
+        outer_b=acquisition.outer_b * diffusivity_unit(prior),
         max_kernels=max_kernels,
         diffusivity_unit=diffusivity_unit(prior),
     )
