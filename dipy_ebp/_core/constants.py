@@ -80,7 +80,7 @@ REACH = 8.0
 LEAST_GAIN = 5.0
 # A mixture that trails its rival is dropped, unless this many steps like its next one
 # would catch up. Clean data make long valleys, and get this share of their SNR.
-PATIENCE = 3.0
+PATIENCE = 2.0
 PATIENCE_PER_SNR = 0.1
 # A new kernel is tried if it matches the residual by this many sigmas, and is tried
 # before a split if it does so by this many.

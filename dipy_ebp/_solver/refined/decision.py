@@ -9,14 +9,14 @@ from dipy_ebp._solver.kernel import total_weight
 from dipy_ebp._solver.layout import Workspace
 from dipy_ebp._solver.output import Output
 from dipy_ebp._solver.refined import search as row
-from dipy_ebp._solver.refined.evidence import TOLERANCE
 from dipy_ebp._solver.refined.posterior import Posterior, assess, mean_density, presence
-from dipy_ebp._solver.refined.refine import DAMPING, NO_RIVAL, refine
+from dipy_ebp._solver.refined.refine import NO_RIVAL, refine
 from dipy_ebp._solver.refined.search import first_direction
 from dipy_ebp._solver.refined.setup import Setup
 from dipy_ebp._solver.voxel import report
 
-_POLISH = 20  # how much more closely the chosen mixture is refined
+# The search stops early, but a prior is learned from what the chosen mixture reaches.
+_FINAL_DAMPING, _FINAL_TOLERANCE = 3e-4, 0.01
 
 
 @compiled
@@ -87,7 +87,7 @@ def conclude(
     """Polish ``work.best``, write it to voxel `v`, and return its sum of squares."""
     best, constants = work.best, setup.constants
     squares, _ = refine(
-        setup, work, best, count, DAMPING / _POLISH, TOLERANCE / _POLISH, NO_RIVAL
+        setup, work, best, count, _FINAL_DAMPING, _FINAL_TOLERANCE, NO_RIVAL
     )
     s0 = total_weight(best.values, count)
     for j in range(at.N_ISOTROPIC):

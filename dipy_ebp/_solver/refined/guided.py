@@ -6,7 +6,7 @@ from typing import NamedTuple
 from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.bending import bend
-from dipy_ebp._solver.geometry import copy_kernel, copy_mixture
+from dipy_ebp._solver.geometry import copy_mixture
 from dipy_ebp._solver.jit import EntryPoint, compiled, inlined
 from dipy_ebp._solver.kernel import first_parameter, total_weight
 from dipy_ebp._solver.layout import Solution, Workspace
@@ -27,7 +27,7 @@ from dipy_ebp._solver.refined.posterior import (
     normalise,
 )
 from dipy_ebp._solver.refined.prior import expected_weight
-from dipy_ebp._solver.refined.pursuit import pursue, start
+from dipy_ebp._solver.refined.pursuit import pursue, rival_of_smaller, start
 from dipy_ebp._solver.refined.refine import DAMPING, NO_RIVAL, refine
 from dipy_ebp._solver.refined.search import (
     Search,
@@ -36,7 +36,7 @@ from dipy_ebp._solver.refined.search import (
     recorded,
 )
 from dipy_ebp._solver.refined.setup import Setup
-from dipy_ebp._solver.refined.weights import prune, refit_weights
+from dipy_ebp._solver.refined.weights import drop_weakest, prune, refit_weights
 from dipy_ebp._solver.voxel import load_signal
 
 
@@ -115,20 +115,15 @@ def _follow(
         if not count:
             break
         fitted = refine(setup, work, candidate, count, DAMPING, TOLERANCE, larger)
-        # Dropping a kernel spares at most about twice the reach.
-        larger = fitted[0], fitted[1] + 3.0 * reach
-        chance, weakest = none, 0
+        larger = rival_of_smaller(setup, fitted[0], fitted[1])
+        chance = none
         for k in range(count):
             chance *= candidate.frames[k, at.HINT, at.HINTED_ODDS]
-            weight = candidate.values[first_parameter(k)]
-            if weight < candidate.values[first_parameter(weakest)]:
-                weakest = k
         cost = setup.count_costs[count] - 2.0 * math.log(chance)
         weigh(setup, work, search, count, fitted, cost)
         if search.costs[count] > search.costs[cheapest(search.costs)] + reach:
             break
-        count -= 1
-        copy_kernel(candidate, count, candidate, weakest)
+        count = drop_weakest(candidate, count)
 
 
 @inlined

@@ -11,9 +11,9 @@ from dipy_ebp._solver.refined import oracle
 from dipy_ebp._solver.refined import search as row
 from dipy_ebp._solver.refined.evidence import TOLERANCE, weigh
 from dipy_ebp._solver.refined.refine import DAMPING, NO_RIVAL, refine
-from dipy_ebp._solver.refined.search import Search, recorded
+from dipy_ebp._solver.refined.search import Search, cheapest, recorded
 from dipy_ebp._solver.refined.setup import Setup
-from dipy_ebp._solver.refined.weights import prune, refit_weights
+from dipy_ebp._solver.refined.weights import drop_weakest, prune, refit_weights
 
 EXACT = 1e-10  # a sum of squares that leaves nothing to explain
 
@@ -58,11 +58,11 @@ def _improve(setup: Setup, work: Workspace, search: Search, count: int) -> int:
         grown = _apply(setup, work, count, move, atom, triad)
         if grown == 0:
             continue
-        price = setup.constants.LEAST_GAIN * (grown - count)
+        # One kernel explains little of a crossing, so the first may fall short.
+        price = setup.constants.LEAST_GAIN * (grown - count) if count else 0.0
         rival = scores[row.SQUARES], scores[row.PRIOR_COST] - price
         fitted = refine(setup, work, candidate, grown, DAMPING, TOLERANCE, rival)
         if weigh(setup, work, search, grown, fitted, setup.count_costs[grown]):
-            # One kernel explains little of a crossing, so the first may fall short.
             slack = 0.0
             if (count, grown) == (0, 1):
                 slack = max(setup.count_costs[1] - setup.count_costs[0], 0.0)
@@ -70,6 +70,32 @@ def _improve(setup: Setup, work: Workspace, search: Search, count: int) -> int:
             if search.costs[grown] < standing + slack:
                 return grown
     return -1
+
+
+@compiled
+def rival_of_smaller(setup: Setup, squares: float, cost: float) -> tuple[float, float]:
+    """Return what a mixture must overtake, if it has one kernel fewer than a fit."""
+    # Dropping a kernel spares at most about twice the reach.
+    return squares, cost + 3.0 * setup.constants.REACH
+
+
+@inlined
+def _step_back(setup: Setup, work: Workspace, search: Search, count: int) -> None:
+    """Weigh the mixture of `count` kernels without its weakest.
+
+    A pair can come to rest with one kernel between two bundles and the other across
+    them. A third kernel frees it, and is then not needed.
+    """
+    scores, candidate = search.scores[count], work.candidate
+    rival = rival_of_smaller(setup, scores[row.SQUARES], scores[row.PRIOR_COST])
+    copy_mixture(recorded(search, count), candidate, count)
+    work.noise[at.SIGMA] = scores[row.SIGMA]
+    count = drop_weakest(candidate, count)
+    refit_weights(setup, work, candidate, count)
+    count = prune(candidate, count)
+    if count:
+        fitted = refine(setup, work, candidate, count, DAMPING, TOLERANCE, rival)
+        weigh(setup, work, search, count, fitted, setup.count_costs[count])
 
 
 @compiled
@@ -86,7 +112,7 @@ def start(setup: Setup, work: Workspace, search: Search, cost: float) -> None:
 
 @compiled
 def pursue(setup: Setup, work: Workspace, search: Search) -> None:
-    """Fill `search` with mixtures of growing size, while they grow more probable."""
+    """Add kernels while the mixture grows more probable, then drop them likewise."""
     start(setup, work, search, setup.count_costs[0])
     count = 0
     for _ in range(2 * setup.max_kernels):
@@ -95,3 +121,6 @@ def pursue(setup: Setup, work: Workspace, search: Search) -> None:
         count = _improve(setup, work, search, count)
         if count < 0:
             break
+    for count in range(setup.max_kernels, 2, -1):
+        if count == cheapest(search.costs):
+            _step_back(setup, work, search, count)

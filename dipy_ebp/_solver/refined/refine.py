@@ -20,12 +20,12 @@ from dipy_ebp._solver.refined.prior import add_prior, prior_cost
 from dipy_ebp._solver.refined.setup import Setup
 from dipy_ebp._solver.simd import WIDTH, load, splat, store, store_four
 
-DAMPING = 6e-3  # at the start
+DAMPING = 0.02  # at the start
 NO_RIVAL = (0.0, math.inf)
 
 _MAX_STEPS, _MAX_SOLVES = 200, 3
 _MAX_DAMPING = 3e3
-_PRIOR_DAMPING = 1e-3  # of the prior's precision, for each sample
+_PRIOR_DAMPING = 1e-4  # of the prior's precision, for each sample
 _MAX_SHRINKAGE = 0.7  # of a weight or a spread in one step; zero is a trap for both
 _RELEASE_GAIN = 0.3  # chi-squared units that it takes to leave a bound
 

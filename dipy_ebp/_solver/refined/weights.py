@@ -49,6 +49,17 @@ def refit_weights(setup: Setup, work: Workspace, mixture: Solution, count: int) 
 
 
 @compiled
+def drop_weakest(mixture: Solution, count: int) -> int:
+    """Drop the kernel of least weight, and count the rest."""
+    values, weakest = mixture.values, 0
+    for k in range(count):
+        if values[first_parameter(k)] < values[first_parameter(weakest)]:
+            weakest = k
+    copy_kernel(mixture, count - 1, mixture, weakest)
+    return count - 1
+
+
+@compiled
 def prune(mixture: Solution, count: int) -> int:
     """Drop the kernels that have no weight, and count the rest."""
     kept = 0
