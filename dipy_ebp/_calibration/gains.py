@@ -41,9 +41,9 @@ def learn_gains(
 
 def warn_of_gains(acquisition: Acquisition, data: np.ndarray, mask: np.ndarray) -> None:
     """Warn if a scan's gain changes in a way that the model does not allow for."""
-    positions = np.flatnonzero(mask)
-    if len(positions) < max(_LEAST_CHECKED * data.shape[-1], _MOST_CHECKED):
+    if np.count_nonzero(mask) < max(_LEAST_CHECKED * data.shape[-1], _MOST_CHECKED):
         return
+    positions = np.flatnonzero(mask)
     gains = _estimate(acquisition, data, positions[:: len(positions) // _MOST_CHECKED])
     # The margin keeps this smaller sample from contradicting `learn_gains`.
     if gain_change(gains) > 1.5 * _LEAST_CHANGE:

@@ -57,7 +57,7 @@ def fit_volume(
     runner: Runner,
 ) -> Tables:
     """Return the results of the mask's voxels, each fitted alone, in C order."""
-    positions = np.flatnonzero(mask)
+    positions = mask.ravel().nonzero()[0]
     # Tasks are short, because Ctrl-C takes effect between them.
     size = max(samples_per_task // data.shape[-1], 1)
     size *= 1 if runner.in_process else _PROCESS_TASK_FACTOR
@@ -79,7 +79,7 @@ def warn_of_faults(status: np.ndarray) -> None:
     """Sum up the voxels that are flagged, for the caller of `EBPModel.fit`."""
     if not len(status):
         warnings.warn("The mask is empty: no voxel was fitted.", stacklevel=3)
-    elif status.any():
+    elif np.count_nonzero(status):
         codes, counts = np.unique(status[status != 0], return_counts=True)
         faults = ", ".join(
             f"{count} {Status(code).name}"

@@ -20,7 +20,7 @@ from dipy_ebp._solver.refined.guided import Guide, Setups, guide_batch
 from dipy_ebp._solver.refined.pooling import Patch, Pool, pool
 from dipy_ebp._solver.refined.prior_table import count_costs, size_costs
 from dipy_ebp._solver.refined.search import new_search
-from dipy_ebp._solver.refined.solver import RefinedSolver, thread_scratch, turned
+from dipy_ebp._solver.refined.solver import RefinedSolver, thread_scratch
 from dipy_ebp._solver.simd import aligned_zeros
 from dipy_ebp._spatial.lattice import OFFSETS
 
@@ -79,7 +79,7 @@ class SecondPass:
     ) -> None:
         self.acquisition, self.solver, self.prior = acquisition, solver, prior
         self.voxel_size = voxel_size
-        self.offsets = turned(OFFSETS * voxel_size / voxel_size.min(), solver.axes.T)
+        self.offsets = _turned(OFFSETS * voxel_size / voxel_size.min(), solver.axes.T)
         alone = solver.setup
         # The mean has no noise floor, and the threshold applies once, to the voxel.
         usual = replace(prior, sigma=None, crossing_threshold=Prior.crossing_threshold)
@@ -160,6 +160,13 @@ class SecondPass:
             first.voxels["sigma"],
             shared_parameters(first),
             kernels._replace(
-                dirs=turned(kernels.dirs, axes), fan_dirs=turned(kernels.fan_dirs, axes)
+                dirs=_turned(kernels.dirs, axes),
+                fan_dirs=_turned(kernels.fan_dirs, axes),
             ),
         )
+
+
+def _turned(vectors: Floats, axes: Floats) -> Floats:
+    """Return the vectors whose components along the rows of `axes` are given."""
+    # Not by BLAS, whose rounding depends on the size of the batch.
+    return np.einsum("...i,ij->...j", vectors, np.ascontiguousarray(axes))

@@ -2,6 +2,7 @@
 
 import math
 
+from dipy_ebp._core.arrays import Floats
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver import output as out
 from dipy_ebp._solver.jit import compiled
@@ -75,6 +76,14 @@ def _show(
 
 
 @compiled
+def _turn(axes: Floats, vector: Floats) -> None:
+    """Take the first three entries from the solver's frame to the b-vectors'."""
+    x, y, z = vector[0], vector[1], vector[2]
+    for d in range(3):
+        vector[d] = x * axes[0, d] + y * axes[1, d] + z * axes[2, d]
+
+
+@compiled
 def conclude(
     setup: Setup,
     work: Workspace,
@@ -97,4 +106,9 @@ def conclude(
     units = scale, setup.diffusivity_unit
     report(setup.table, work, count, levels, units, limits, output, v)
     _show(setup, posterior, output, v, scale)
+    _turn(setup.axes, output.voxels[v, out.DOUBTFUL_AXIS :])
+    for k in range(count):
+        for column in out.AXIS, out.FAN_AXIS:
+            _turn(setup.axes, output.kernels[v, k, column:])
+            _turn(setup.axes, output.fascicles[v, k, column:])
     return squares

@@ -27,6 +27,7 @@ class Setup(NamedTuple):
     """What all voxels and threads share. It is only read."""
 
     table: at.Measurements
+    axes: Floats  # of the solver's frame, as rows in that of the b-vectors
     atoms: Table  # the kernels that the oracle screens
     atom_axes: Floats
     triads: Table  # sums of three orthogonal kernels, likewise
@@ -52,6 +53,10 @@ def make_setup(
     """Lay the table and the prior out, and compute what the oracle screens."""
     # A tensor's six directions show one kernel, and each further one takes seven.
     max_kernels = min((acquisition.count_directions() + 1) // 7, max_kernels)
+    # The search starts from fixed directions. In the table's own axes they turn with
+    # it, so the result does not depend on the frame of the b-vectors.
+    own_axes = np.ascontiguousarray(acquisition.own_axes())
+    acquisition = acquisition._replace(bvecs=acquisition.bvecs @ own_axes.T)
     order = _own_order(acquisition)
     scheme = at.make_scheme(
         acquisition,
@@ -77,6 +82,7 @@ def make_setup(
 
     return Setup(
         table=at.Measurements(scheme, order, int(acquisition.is_b0.sum()), scheme),
+        axes=own_axes,
         atoms=_unit_rows(angular_signals(axes)),
         atom_axes=axes,
         triads=_unit_rows(angular_signals(triad_axes)),

@@ -45,11 +45,8 @@ class RefinedSolver:
         rician: bool,
         max_kernels: int = MAX_FASCICLES,
     ) -> None:
-        # The search starts from fixed directions. In the table's own axes they turn
-        # with it, so the result does not depend on the frame of the b-vectors.
-        self.axes = acquisition.own_axes()
-        acquisition = acquisition._replace(bvecs=acquisition.bvecs @ self.axes.T)
         self.setup = make_setup(acquisition, prior, rician, max_kernels)
+        self.axes = self.setup.axes
         self.gains = acquisition.gains if (acquisition.gains != 1).any() else None
         self.usual_sigma = prior.sigma[0] if prior.sigma else 0.0
         self.signal_model = SignalModel(
@@ -122,28 +119,14 @@ class RefinedSolver:
         return self.tabulate(batch, output)
 
     def tabulate(self, batch: Batch, output: Output) -> Tables:
-        """Return a batch's results, in the frame of the b-vectors."""
+        """Return a batch's results by name."""
         tables = as_tables(output, with_confidence=True)
         tables.voxels["outliers"] = np.packbits(batch.outliers, axis=1)
         if len(batch.deviations):
             tables.voxels["grad_dev"] = in_frame(batch.deviations, self.axes.T)
-        for columns, name in (
-            (tables.voxels, "doubtful_dir"),
-            (tables.kernels, "dirs"),
-            (tables.kernels, "fan_dirs"),
-            (tables.fascicles, "dirs"),
-            (tables.fascicles, "fan_dirs"),
-        ):
-            columns[name] = turned(columns[name], self.axes)
         return tables
 
     def _limited_to(self, count: int) -> Setup:
         """Return a set-up that keeps `count` kernels even where none would pay."""
         costs = self.setup.count_costs - 1e3 * np.arange(self.setup.max_kernels + 1)
         return self.setup._replace(max_kernels=count, count_costs=costs)
-
-
-def turned(vectors: Floats, axes: Floats) -> Floats:
-    """Return the vectors whose components along the rows of `axes` are given."""
-    # Not by BLAS, whose rounding depends on the size of the batch.
-    return np.einsum("...i,ij->...j", vectors, np.ascontiguousarray(axes))
