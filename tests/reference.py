@@ -33,6 +33,7 @@ class Voxel(NamedTuple):
     prior: Prior
     sigma_prior: tuple[float, float] = (0.0, 1.0)  # its centre and degrees of freedom
     proposals: tuple[Proposal, ...] = ()
+    b0: float = 1.0  # in the data's units
 
 
 def kernels_of(x):
@@ -187,7 +188,9 @@ def faintness_cost(x, faint):
 
 def count_cost(prior, count):
     """Return the prior's cost of `count` kernels, in any order, in a voxel alone."""
-    chance = prior.fascicle_counts[min(count, 3)] * 0.1 ** max(count - 3, 0)
+    chance = prior.fascicle_counts[min(count, 3)] * constants.EACH_FURTHER ** max(
+        count - 3, 0
+    )
     strictness = (prior.crossing_threshold - 1.3) * max(count - 1, 0)
     return strictness - 2 * np.log(chance * special.factorial(count))
 
@@ -218,3 +221,17 @@ def probability_and_cone(mixtures, axis):
         return chance_within(mixtures, axis, np.radians(degrees))
 
     return within(20), optimize.brentq(lambda d: within(d) - 0.95 * within(30), 0, 30)
+
+
+def densities(voxel, mixtures, axes):
+    """Return the mean densities along `axes`. A mixture is (chance, x, its axes)."""
+    sums, chances = np.zeros((2, len(axes)))
+    b = voxel.bvals.max()
+    for chance, x, own_axes in mixtures:
+        weights, radial = kernels_of(x)[:, 0], kernels_of(x)[:, 2]
+        signals = weights * np.exp(-b * radial / (1 + x[3] * b * radial))
+        cosines = np.abs(own_axes @ axes.T)
+        near = cosines.max(axis=1) > np.cos(np.radians(30))
+        held = np.bincount(cosines.argmax(axis=1), signals * near, len(axes))
+        sums, chances = sums + chance * held, chances + chance * (held > 0)
+    return voxel.b0 * sums / chances

@@ -30,6 +30,7 @@ def last_search(model, signal, least_sigma=0.0):
             least_sigma / signal[0],
             model.prior,
             tuple(work.noise[[at.PRIOR_SIGMA, at.PRIOR_DOF]]),
+            b0=signal[0],
         )
         yield voxel, x, frames.copy(), search.costs[count]
 
@@ -100,6 +101,20 @@ def test_probabilities_and_cones_follow_from_all_the_mixtures(fits):
             probability, cone = reference.probability_and_cone(posterior, axis)
             assert fit.probabilities[k] == pytest.approx(probability, abs=2e-3)
             assert fit.cone_angles[k] == pytest.approx(cone, abs=0.1)
+
+
+def test_densities_are_means_over_the_mixtures_that_hold_them(fits):
+    whole = [pair for pair in fits if pair[0].n_fascicles == pair[0].kernels.count > 0]
+    assert len(whole) > 4
+    for fit, mixtures in whole:
+        chances = special.softmax([-0.5 * cost for *_, cost in mixtures])
+        posterior = [
+            (chance, x, frames[:, 0])
+            for chance, (_, x, frames, _) in zip(chances, mixtures, strict=True)
+        ]
+        axes = fit.peak_dirs[: fit.n_fascicles] @ fit.model._solver.axes.T
+        expected = reference.densities(mixtures[0][0], posterior, axes)
+        np.testing.assert_allclose(fit.densities[: len(axes)], expected, 1e-3)
 
 
 def test_the_cost_of_continuing_the_neighbours():

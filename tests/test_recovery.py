@@ -25,7 +25,7 @@ from simulation import (
     tensors,
 )
 
-from dipy_ebp import EBPModel
+from dipy_ebp import EBPModel, Prior
 
 
 def nearest_errors(axes, fit):
@@ -164,3 +164,19 @@ def test_the_noise_floor_is_not_taken_for_tissue(multishell):
         for floor in (True, False)
     ]
     assert stationary[0] < 0.02 < 0.05 < stationary[1]
+
+
+def test_an_even_crossing_gets_no_third_fascicle():
+    """Firm shapes make a saddle of a kernel between the bundles and one across them."""
+    gtab, rng = make_gtab({0: 4, 1000: 32}), np.random.default_rng(0)
+    pair = np.array([[1, 0, 0], [np.cos(np.radians(70)), np.sin(np.radians(70)), 0]])
+    axes = pair @ Rotation.random(1000, rng).as_matrix()
+    clean = [tensors(gtab, each, 2e-3, 0.2e-3).mean(axis=0) for each in axes]
+    prior = Prior(
+        excess_diffusivity=(1.8e-3, 0.1e-3),
+        radial_diffusivity=(0.2e-3, 0.05e-3),
+        dispersion=(2, 1),
+        fanning=1,
+    )
+    fit = EBPModel(gtab, prior=prior).fit(add_noise(np.array(clean), 0.03, rng))
+    assert np.mean(fit.n_fascicles > 2) < 0.005

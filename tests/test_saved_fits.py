@@ -89,6 +89,14 @@ def test_an_old_file_gives_what_its_release_gave(name, tmp_path):
             np.testing.assert_allclose(value, expected, 1e-12, 1e-14, strict=True)
 
 
+def test_version_3_still_opens():
+    """It has gains, planar b-tensors and a non-linearity, and was fitted spatially."""
+    fit = EBPFit.load(DATA / "fit_version_3.npz")
+    for key, expected in np.load(DATA / "fit_version_3_values.npz").items():
+        value = fit.predict() if key == "predict" else attrgetter(key)(fit)
+        np.testing.assert_allclose(value, expected, 1e-12, 1e-14, strict=True)
+
+
 def test_arrays_of_a_later_release_are_kept(saved, tmp_path):
     rewrite(saved, **{"voxels.later": np.arange(8).reshape(4, 2)})
     EBPFit.load(saved)[1].save(tmp_path / "part.npz")

@@ -200,6 +200,18 @@ def test_references_of_a_first_format_prior_are_no_densities(command, tmp_path):
     assert np.median(integrals) == pytest.approx(1.2, rel=0.06)
 
 
+def test_a_second_format_prior_gives_its_references(command, tmp_path):
+    path = Path(__file__).parents[1] / "data" / "prior_version_2.json"
+    content = json.loads(path.read_text())
+    assert load_prior(path).dispersion == tuple(content["prior"]["dispersion"])
+    files = write_scan(tmp_path / "scan", data=1.2 * bundles()[0], mask=SLAB)
+    code, log = command(*files, "--prior", path, "--mrtrix")
+    assert code == 0 and "no density" not in log
+    bundle = SLAB & bundles()[1].any(axis=-1)
+    integrals = read("mrtrix/fod.nii.gz")[bundle, 0] * np.sqrt(4 * np.pi)
+    assert np.median(integrals) == pytest.approx(1.2, rel=0.06)
+
+
 def test_only_the_same_job_is_done(command, tmp_path):
     write_scan(tmp_path / "old", mask=SLAB)
     options = ["--no_calibration", "--out_strat", "append", "--out_dir", "ebp"]
