@@ -20,7 +20,7 @@ from dipy_ebp._solver.refined.prior import add_prior, prior_cost
 from dipy_ebp._solver.refined.setup import Setup
 from dipy_ebp._solver.simd import WIDTH, load, splat, store, store_four
 
-DAMPING = 0.02  # at the start
+DAMPING = 0.01  # at the start
 NO_RIVAL = (0.0, math.inf)
 
 _MAX_STEPS, _MAX_SOLVES = 200, 3
