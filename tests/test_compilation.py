@@ -211,12 +211,13 @@ def test_a_constant_index_may_be_negative():
 
 def test_the_hot_loops_are_vectorised():
     @numba.njit
-    def hot_loops(work):
-        kernel.evaluate(work.signals, work.best, 1, work.signals, work.jacobian)
+    def hot_loops(scheme, work):
+        kernel.evaluate(scheme, work.best, 1, work.signals, work.jacobian)
         values = work.best.values
-        kernel.differentiate(work.signals, values, 1, work.signals, work.jacobian)
+        kernel.differentiate(scheme, values, 1, work.signals, work.jacobian)
 
-    hot_loops(layout.new_workspace(8, 1, np.float32))
+    scheme = np.zeros((layout.B_XX, 8), np.float32)
+    hot_loops(scheme, layout.new_workspace(8, 1, np.float32))
     (code,) = hot_loops.inspect_llvm().values()
     assert len(re.findall(r"fmul contract <8 x float>", code)) > 80
     assert "llvm.sqrt.v8f32" in code
