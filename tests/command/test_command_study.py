@@ -187,26 +187,18 @@ def test_study_does_not_mix_fods_of_two_kinds(command, tmp_path):
     assert command(*run, "--mrtrix", "--force")[0] == 0
 
 
-def test_references_of_a_first_format_prior_are_no_densities(command, tmp_path):
-    path = Path(__file__).parents[1] / "data" / "prior_version_1.json"
+@pytest.mark.parametrize(("version", "cautions"), [(1, 1), (2, 0)])
+def test_only_a_first_format_prior_lacks_a_density(
+    command, tmp_path, version, cautions
+):
+    path = Path(__file__).parents[1] / "data" / f"prior_version_{version}.json"
     content = json.loads(path.read_text())
     assert load_prior(path).dispersion == tuple(content["prior"]["dispersion"])
     files = write_scan(tmp_path / "scan", data=1.2 * bundles()[0], mask=SLAB)
     code, log = command(*files, "--prior", path, "--mrtrix")
-    assert code == 0 and log.count("signal at b=0, and no density") == 1
+    assert code == 0 and log.count("signal at b=0, and no density") == cautions
+    assert ("no density" in log) == bool(cautions)
     # The file was learned from this phantom at its own brightness.
-    bundle = SLAB & bundles()[1].any(axis=-1)
-    integrals = read("mrtrix/fod.nii.gz")[bundle, 0] * np.sqrt(4 * np.pi)
-    assert np.median(integrals) == pytest.approx(1.2, rel=0.06)
-
-
-def test_a_second_format_prior_gives_its_references(command, tmp_path):
-    path = Path(__file__).parents[1] / "data" / "prior_version_2.json"
-    content = json.loads(path.read_text())
-    assert load_prior(path).dispersion == tuple(content["prior"]["dispersion"])
-    files = write_scan(tmp_path / "scan", data=1.2 * bundles()[0], mask=SLAB)
-    code, log = command(*files, "--prior", path, "--mrtrix")
-    assert code == 0 and "no density" not in log
     bundle = SLAB & bundles()[1].any(axis=-1)
     integrals = read("mrtrix/fod.nii.gz")[bundle, 0] * np.sqrt(4 * np.pi)
     assert np.median(integrals) == pytest.approx(1.2, rel=0.06)
