@@ -25,7 +25,7 @@ CROWDING = 0.02
 # The odds of each fascicle beyond three, which anatomy seldom holds.
 EACH_FURTHER = 0.1
 # Noise mimics only faint mixtures, so a summed weight below this is improbable.
-FAINT = 0.6
+FAINT = 0.63
 # Denoising spares the smoothest patterns, with all their noise, and those pass for a
 # first fascicle. Its cost rises by this times the log of the noise's inflation.
 SMOOTH_NOISE = 10.0
@@ -47,10 +47,10 @@ SHARED_THRESHOLD = 160.0
 POOLED_FAN_DOF = 6.0
 # The chance that a voxel holds a kernel of the mean rises with that kernel's weight, on
 # this scale, to this limit. Faint ones mostly belong to a bundle next door.
-HELD_WEIGHT = 0.22
+HELD_WEIGHT = 0.2
 MOST_HELD = 0.92
 # In place of FAINT. Noise seldom mimics a kernel whose direction was foretold.
-FAINT_PROPOSED = 0.19
+FAINT_PROPOSED = 0.18
 # Up to a tenth of all voxels agree with strangers by chance. Under this share, a scan's
 # neighbours are taken to be unrelated.
 LEAST_AGREEMENT = 0.2
@@ -67,7 +67,7 @@ MERGE_ANGLE = 20.0
 # A fascicle has this much of S0, and this share of the largest, as is usual for CSD.
 LEAST_FRACTION = 0.05
 LEAST_SHARE = 0.25
-# A further fascicle must be this probable: a false one misleads more than a missed one.
+# A fascicle must be this probable: a false one misleads more than a missed one.
 LEAST_PROBABILITY = 0.55
 # A voxel whose chance of any fascicle is lower keeps no kernel, even for the ODF.
 LEAST_PRESENCE = 0.25
@@ -76,7 +76,7 @@ LEAST_PRESENCE = 0.25
 
 # A mixture that costs this much more than another has under 2% of its probability.
 REACH = 8.0
-# A kernel that gains less than this cannot pay for its parameters.
+# A kernel that lowers the score by less is no better than noise, and ends the search.
 LEAST_GAIN = 5.0
 # A mixture that trails its rival is dropped, unless this many steps like its next one
 # would catch up. Clean data make long valleys, and get this share of their SNR.

@@ -16,8 +16,8 @@ from dipy_ebp._solver.refined.search import first_direction
 from dipy_ebp._solver.refined.setup import Setup
 from dipy_ebp._solver.voxel import report
 
-# The search stops early, but a prior is learned from what the chosen mixture reaches.
-_FINAL_DAMPING, _FINAL_TOLERANCE = 3e-4, 0.01
+# The search stops early, so the mixture that is chosen is then taken nearer its peak.
+_FINAL_DAMPING = 3e-4
 
 
 @compiled
@@ -47,8 +47,8 @@ def _show(
 ) -> None:
     """Assess the fascicles of voxel `v`, and keep those that are probable enough.
 
-    The largest needs only that some fascicle is more probable than none. The largest of
-    those that fail is kept apart, for the ODF.
+    The largest is judged by the chance that there is any. The largest of those that
+    fail is kept apart, for the ODF.
     """
     rows = output.fascicles[v, : output.ledger[out.N_FASCICLES, v]]
     voxel, shown = output.voxels[v], 0
@@ -58,8 +58,8 @@ def _show(
         fraction = rows[j, out.FRACTION]
         probability, cone = assess(posterior, rows[j, out.AXIS :])
         rows[j, out.PROBABILITY], rows[j, out.CONE] = probability, cone
-        least = setup.constants.LEAST_PROBABILITY
-        if probability > least if j else presence(posterior) > 0.5:
+        chance = probability if j else presence(posterior)
+        if chance > setup.constants.LEAST_PROBABILITY:
             for column in range(rows.shape[1]):
                 rows[shown, column] = rows[j, column]
             shown += 1
@@ -94,10 +94,8 @@ def conclude(
     v: int,
 ) -> float:
     """Polish ``work.best``, write it to voxel `v`, and return its sum of squares."""
-    best, constants = work.best, setup.constants
-    squares, _ = refine(
-        setup, work, best, count, _FINAL_DAMPING, _FINAL_TOLERANCE, NO_RIVAL
-    )
+    best, constants, tolerance = work.best, setup.constants, setup.final_tolerance
+    squares, _ = refine(setup, work, best, count, _FINAL_DAMPING, tolerance, NO_RIVAL)
     s0 = total_weight(best.values, count)
     for j in range(at.N_ISOTROPIC):
         s0 += best.values[j]
@@ -107,8 +105,9 @@ def conclude(
     report(setup.table, work, count, levels, units, limits, output, v)
     _show(setup, posterior, output, v, scale)
     _turn(setup.axes, output.voxels[v, out.DOUBTFUL_AXIS :])
-    for k in range(count):
-        for column in out.AXIS, out.FAN_AXIS:
+    for column in out.AXIS, out.FAN_AXIS:
+        for k in range(count):
             _turn(setup.axes, output.kernels[v, k, column:])
+        for k in range(output.ledger[out.N_FASCICLES, v]):
             _turn(setup.axes, output.fascicles[v, k, column:])
     return squares

@@ -16,6 +16,7 @@ from dipy_ebp._solver.linalg import INVERSE, PINNED, RIDGE, factorise, inverse_b
 from dipy_ebp._solver.noise import likelihood_cost, residual_variance
 from dipy_ebp._solver.refined import search as row
 from dipy_ebp._solver.refined.prior import anchor_precision, faintness_cost
+from dipy_ebp._solver.refined.refine import Fitted
 from dipy_ebp._solver.refined.search import Search, first_direction, recorded
 from dipy_ebp._solver.refined.setup import Setup
 from dipy_ebp._solver.simd import WIDTH, load, store
@@ -73,13 +74,12 @@ def weigh(
     work: Workspace,
     search: Search,
     count: int,
-    fitted: tuple[float, float],
+    fitted: Fitted,
     count_cost: float,
 ) -> bool:
     """Record the refined ``work.candidate`` if it is the best of its size so far.
 
-    `fitted` is what `refine` returned, and `count_cost` the prior's cost of having
-    these kernels.
+    `count_cost` is the prior's cost of having these kernels.
     """
     (squares, prior_cost), noise, candidate = fitted, work.noise, work.candidate
     variance = residual_variance(squares, noise, count)

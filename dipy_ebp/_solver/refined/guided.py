@@ -115,7 +115,7 @@ def _follow(
         if not count:
             break
         fitted = refine(setup, work, candidate, count, DAMPING, TOLERANCE, larger)
-        larger = rival_of_smaller(setup, fitted[0], fitted[1])
+        larger = rival_of_smaller(setup, fitted)
         chance = none
         for k in range(count):
             chance *= candidate.frames[k, at.HINT, at.HINTED_ODDS]

@@ -20,23 +20,25 @@ from dipy_ebp._solver.refined.setup import Setup
 
 # The moves. ATOM adds the kernel that best matches the residual. TRIAD starts with
 # three at right angles, of which no single one explains much. SPLIT divides the most
-# fanned kernel.
-NONE, ATOM, TRIAD, SPLIT = range(4)
+# fanned kernel, and DROP removes the weakest.
+NONE, ATOM, TRIAD, SPLIT, DROP = range(5)
+Move = tuple[int, int]  # one of those, and which atom, triad or kernel
 
 _LEAST_OFFSET = 0.2  # radians
 
 
 @compiled
-def append_kernel(setup: Setup, mixture: Solution, count: int, axis: Floats) -> None:
-    """Append a typical kernel, of no weight yet, along an axis."""
+def append_kernel(setup: Setup, mixture: Solution, count: int, axis: Floats) -> int:
+    """Append a typical kernel of no weight along an axis, and count the kernels."""
     for p in range(first_parameter(count), first_parameter(count + 1)):
         mixture.values[p] = setup.prior[at.MEAN, p]
     set_axis(mixture.frames, count, axis[0], axis[1], axis[2])
     forget_neighbours(mixture.frames, count)
+    return count + 1
 
 
 @compiled
-def most_fanned(mixture: Solution, count: int) -> int:
+def _most_fanned(mixture: Solution, count: int) -> int:
     """Return the kernel that looks most like two."""
     widest, largest = 0, -1.0
     for k in range(count):
@@ -67,24 +69,18 @@ def split(setup: Setup, mixture: Solution, count: int, k: int) -> None:
 
 
 @compiled
-def plan(
-    setup: Setup, search: Search, count: int, sigma: float
-) -> tuple[tuple[int, int], int, int]:
-    """Return the moves worth trying, likelier first, and the best atom and triad."""
-    constants, triad = setup.constants, 0
+def plan(setup: Setup, search: Search, count: int, sigma: float) -> tuple[Move, Move]:
+    """Return the moves that are worth trying, the likelier first."""
+    constants, clear = setup.constants, setup.constants.CLEAR_MATCH * sigma
     atom, match = screen(setup.atoms, search.residuals, count)
     if count == 0:
-        triad, other_match = screen(setup.triads, search.residuals, count)
-        worth = setup.max_kernels >= 3 and other_match > constants.CLEAR_MATCH * sigma
-        other, atom_first = TRIAD if worth else NONE, match > other_match
+        triad, rival = screen(setup.triads, search.residuals, count)
+        other = TRIAD if setup.max_kernels >= 3 and rival > clear else NONE, triad
     else:
-        size = fan(search.values[count], most_fanned(recorded(search, count), count))[0]
-        worth = size >= math.radians(constants.SPLIT_FAN) * (count - 1)
-        other, atom_first = (
-            SPLIT if worth else NONE,
-            match > constants.CLEAR_MATCH * sigma,
-        )
-    if atom_first:
-        return (ATOM, other), atom, triad
+        k, rival = _most_fanned(recorded(search, count), count), clear
+        least_fan = math.radians(constants.SPLIT_FAN) * (count - 1)
+        other = SPLIT if fan(search.values[count], k)[0] >= least_fan else NONE, k
+    if match > rival:
+        return (ATOM, atom), other
     faint = count and match < constants.FAINT_MATCH * sigma
-    return (other, NONE if faint else ATOM), atom, triad
+    return other, (NONE if faint else ATOM, atom)

@@ -10,7 +10,7 @@ from dipy_ebp._solver.noise import residual_variance
 from dipy_ebp._solver.refined import oracle
 from dipy_ebp._solver.refined import search as row
 from dipy_ebp._solver.refined.evidence import TOLERANCE, weigh
-from dipy_ebp._solver.refined.refine import DAMPING, NO_RIVAL, refine
+from dipy_ebp._solver.refined.refine import DAMPING, NO_RIVAL, Fitted, refine, score
 from dipy_ebp._solver.refined.search import Search, cheapest, recorded
 from dipy_ebp._solver.refined.setup import Setup
 from dipy_ebp._solver.refined.weights import drop_weakest, prune, refit_weights
@@ -19,83 +19,83 @@ EXACT = 1e-10  # a sum of squares that leaves nothing to explain
 
 
 @inlined
-def _apply(
-    setup: Setup, work: Workspace, count: int, move: int, atom: int, triad: int
-) -> int:
+def _apply(setup: Setup, work: Workspace, count: int, move: oracle.Move) -> int:
     """Apply a move to ``work.candidate``, and count its kernels."""
-    candidate = work.candidate
-    if move == oracle.SPLIT:
-        oracle.split(setup, candidate, count, oracle.most_fanned(candidate, count))
+    candidate, (kind, which) = work.candidate, move
+    if kind == oracle.SPLIT:
+        oracle.split(setup, candidate, count, which)
         return count + 1
 
-    axes = setup.atom_axes[atom : atom + 1]
-    if move == oracle.TRIAD:
-        axes = setup.triad_axes[3 * triad : 3 * triad + 3]
-    for k in range(len(axes)):
-        oracle.append_kernel(setup, candidate, count + k, axes[k])
     if count == 0:
         # So far all anisotropy has passed for noise, and raised the floor.
         work.noise[at.SIGMA] = 0.0
-    refit_weights(setup, work, candidate, count + len(axes))
-    return prune(candidate, count + len(axes))
-
-
-@inlined
-def _improve(setup: Setup, work: Workspace, search: Search, count: int) -> int:
-    """Try moves on the mixture of `count` kernels, until one makes it more probable.
-
-    Returns the size of the mixture to go on from, or -1.
-    """
-    scores, candidate = search.scores[count], work.candidate
-    standing = search.costs[count] - TOLERANCE
-    sigma = math.sqrt(residual_variance(scores[row.SQUARES], work.noise, count))
-    moves, atom, triad = oracle.plan(setup, search, count, sigma)
-    for move in moves:
-        if move == oracle.NONE:
-            continue
-        copy_mixture(recorded(search, count), candidate, count)
-        work.noise[at.SIGMA] = scores[row.SIGMA]
-        grown = _apply(setup, work, count, move, atom, triad)
-        if grown == 0:
-            continue
-        # One kernel explains little of a crossing, so the first may fall short.
-        price = setup.constants.LEAST_GAIN * (grown - count) if count else 0.0
-        rival = scores[row.SQUARES], scores[row.PRIOR_COST] - price
-        fitted = refine(setup, work, candidate, grown, DAMPING, TOLERANCE, rival)
-        if weigh(setup, work, search, grown, fitted, setup.count_costs[grown]):
-            slack = 0.0
-            if (count, grown) == (0, 1):
-                slack = max(setup.count_costs[1] - setup.count_costs[0], 0.0)
-                slack += setup.constants.REACH
-            if search.costs[grown] < standing + slack:
-                return grown
-    return -1
+    if kind == oracle.DROP:
+        count = drop_weakest(candidate, count)
+    elif kind == oracle.ATOM:
+        count = oracle.append_kernel(setup, candidate, count, setup.atom_axes[which])
+    else:
+        for k in range(3 * which, 3 * which + 3):
+            count = oracle.append_kernel(setup, candidate, count, setup.triad_axes[k])
+    refit_weights(setup, work, candidate, count)
+    return prune(candidate, count)
 
 
 @compiled
-def rival_of_smaller(setup: Setup, squares: float, cost: float) -> tuple[float, float]:
+def rival_of_smaller(setup: Setup, larger: Fitted) -> Fitted:
     """Return what a mixture must overtake, if it has one kernel fewer than a fit."""
     # Dropping a kernel spares at most about twice the reach.
-    return squares, cost + 3.0 * setup.constants.REACH
+    return larger[0], larger[1] + 3.0 * setup.constants.REACH
+
+
+@compiled
+def _try(
+    setup: Setup, work: Workspace, search: Search, count: int, move: oracle.Move
+) -> tuple[int, bool]:
+    """Make a move from the mixture of `count` kernels, then refine and weigh it.
+
+    Returns its size, or 0 if that size has had a better mixture; and whether its new
+    kernels lowered the score by more than noise would.
+    """
+    scores, candidate, noise = search.scores[count], work.candidate, work.noise
+    copy_mixture(recorded(search, count), candidate, count)
+    noise[at.SIGMA] = scores[row.SIGMA]
+    size = _apply(setup, work, count, move)
+    if size == 0:
+        return 0, False
+    before = scores[row.SQUARES], scores[row.PRIOR_COST]
+    # Faults can hide a first kernel's gain, and only its finished fit shows them.
+    price = setup.constants.LEAST_GAIN * (size - count) if count else 0.0
+    rival = before[0], before[1] - price
+    if move[0] == oracle.DROP:
+        rival = rival_of_smaller(setup, before)
+    fitted = refine(setup, work, candidate, size, DAMPING, TOLERANCE, rival)
+    gained = score(fitted, noise, size) < score(rival, noise, size)
+    kept = weigh(setup, work, search, size, fitted, setup.count_costs[size])
+    return size if kept else 0, gained
 
 
 @inlined
-def _step_back(setup: Setup, work: Workspace, search: Search, count: int) -> None:
-    """Weigh the mixture of `count` kernels without its weakest.
+def _grow(setup: Setup, work: Workspace, search: Search, count: int) -> int:
+    """Try moves on the mixture of `count` kernels, until one is the most probable yet.
 
-    A pair can come to rest with one kernel between two bundles and the other across
-    them. A third kernel frees it, and is then not needed.
+    Returns the size of the mixture to go on from, or -1.
     """
-    scores, candidate = search.scores[count], work.candidate
-    rival = rival_of_smaller(setup, scores[row.SQUARES], scores[row.PRIOR_COST])
-    copy_mixture(recorded(search, count), candidate, count)
-    work.noise[at.SIGMA] = scores[row.SIGMA]
-    count = drop_weakest(candidate, count)
-    refit_weights(setup, work, candidate, count)
-    count = prune(candidate, count)
-    if count:
-        fitted = refine(setup, work, candidate, count, DAMPING, TOLERANCE, rival)
-        weigh(setup, work, search, count, fitted, setup.count_costs[count])
+    least = search.costs[cheapest(search.costs)] - TOLERANCE
+    variance = residual_variance(search.scores[count, row.SQUARES], work.noise, count)
+    for move in oracle.plan(setup, search, count, math.sqrt(variance)):
+        if move[0] == oracle.NONE:
+            continue
+        size, gained = _try(setup, work, search, count, move)
+        if (count, size) == (0, 1):
+            # One kernel explains little of a crossing, so the first need not lead.
+            price = max(setup.count_costs[1] - setup.count_costs[0], 0.0)
+            if search.costs[1] < least + price + setup.constants.REACH:
+                return 1
+        elif size and search.costs[size] < least:
+            return size if gained else -1
+        if count > 1:
+            break  # a large mixture is slow to fit, and a second try seldom wins
+    return -1
 
 
 @compiled
@@ -118,9 +118,11 @@ def pursue(setup: Setup, work: Workspace, search: Search) -> None:
     for _ in range(2 * setup.max_kernels):
         if count == setup.max_kernels or search.scores[count, row.SQUARES] < EXACT:
             break
-        count = _improve(setup, work, search, count)
+        count = _grow(setup, work, search, count)
         if count < 0:
             break
+    # A pair can come to rest with one kernel between two bundles and the other across
+    # them. A third kernel frees it, and is then not needed.
     for count in range(setup.max_kernels, 2, -1):
         if count == cheapest(search.costs):
-            _step_back(setup, work, search, count)
+            _try(setup, work, search, count, (oracle.DROP, 0))

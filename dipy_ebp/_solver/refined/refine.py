@@ -20,6 +20,8 @@ from dipy_ebp._solver.refined.prior import add_prior, prior_cost
 from dipy_ebp._solver.refined.setup import Setup
 from dipy_ebp._solver.simd import WIDTH, load, splat, store, store_four
 
+Fitted = tuple[float, float]  # a sum of squared residuals, and the prior's cost
+
 DAMPING = 0.01  # at the start
 NO_RIVAL = (0.0, math.inf)
 
@@ -43,6 +45,12 @@ def misfit(setup: Setup, work: Workspace, mixture: Solution, count: int) -> floa
     """Evaluate a mixture and return its sum of squared residuals."""
     evaluate(setup.table.scheme, mixture, count, work.signals, work.jacobian)
     return update_residual(setup.table, work.signals, work.noise, setup.rician)
+
+
+@compiled
+def score(fitted: Fitted, noise: Floats, count: int) -> float:
+    """Return what refinement minimises."""
+    return misfit_cost(fitted[0], noise, count) + fitted[1]
 
 
 @compiled
@@ -123,13 +131,12 @@ def refine(
     count: int,
     damping: float,
     tolerance: float,
-    rival: tuple[float, float],
-) -> tuple[float, float]:
+    rival: Fitted,
+) -> Fitted:
     """Lower the score of `mixture` in place, until less than `tolerance` is left.
 
-    The search is dropped once it is too slow to overtake `rival`, a sum of squares and
-    a prior's cost. Returns the same two figures for the mixture, and leaves the normal
-    equations that hold at it.
+    The search is dropped once it is too slow to overtake `rival`. It leaves the normal
+    equations that hold at the mixture.
     """
     noise, constants = work.noise, setup.constants
     squares = misfit(setup, work, mixture, count)
@@ -145,8 +152,8 @@ def refine(
             add_prior(
                 setup, mixture, count, noise[at.N_USED], variance, work.system.normal
             )
-            score = misfit_cost(squares, noise, count) + cost
-            lead = misfit_cost(rival[0], noise, count) + rival[1] - score
+            standing = score((squares, cost), noise, count)
+            lead = score(rival, noise, count) - standing
         if step == _MAX_STEPS or damping > _MAX_DAMPING:
             break
 
@@ -160,7 +167,7 @@ def refine(
                 break
             new_squares = misfit(setup, work, work.trial, count)
             new_cost = prior_cost(setup, work.trial, count, noise[at.N_USED])
-            moved = misfit_cost(new_squares, noise, count) + new_cost < score
+            moved = score((new_squares, new_cost), noise, count) < standing
         if moved:
             copy_mixture(work.trial, mixture, count)
             squares, cost = new_squares, new_cost

@@ -20,6 +20,7 @@ from dipy_ebp._solver.refined.prior_table import (
 from dipy_ebp._solver.simd import aligned
 
 _N_ATOMS = 100  # about 14 degrees apart; refinement does the rest
+_FINAL_TOLERANCE = 0.05  # no parameter is then out by a quarter of its uncertainty
 _OBLIQUE = np.sqrt([2, 3, 5])  # no symmetry of a table maps this onto itself
 
 
@@ -37,6 +38,7 @@ class Setup(NamedTuple):
     unresolved: float  # a variance that each tilt has beyond its posterior's
     faint: float  # the summed weight below which a mixture is improbable
     fan_dof: float
+    final_tolerance: float  # of the score of the mixture that is reported
     outlier_rate: float
     sigma_dof: float
     noise_inflation: float
@@ -92,6 +94,7 @@ def make_setup(
         unresolved=0.0,
         faint=constants.FAINT,
         fan_dof=constants.TAIL_DOF,
+        final_tolerance=_FINAL_TOLERANCE,
         outlier_rate=prior.outlier_rate,
         sigma_dof=sigma_dof(prior),
         noise_inflation=prior.noise_inflation,
