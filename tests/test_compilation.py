@@ -22,8 +22,8 @@ from dipy_ebp._solver import odf
 assert odf.__file__.startswith(sys.argv[1]) and "cvxpy" not in sys.modules
 out = np.ones((1, 8))
 none, rows = np.zeros(1, int), np.zeros((0, 3))
-fascicles = odf.Bundles(none, none, *3 * [np.zeros(0)], *3 * [rows])
-odf.odf_batch(fascicles, np.zeros(0), np.zeros((1, 4)), np.zeros((3, 8)), 0.1, out)
+lobes = odf.Lobes(none, np.ones(1), np.eye(3), *2 * [np.zeros(0)], *3 * [rows])
+odf.sample_lobes(lobes, np.zeros((4, 8)), none, out)
 assert not out.any()
 """
 # Three voxels of which each has its own result, through several layers of functions.
@@ -35,9 +35,9 @@ from dipy_ebp._solver import odf
 rng, out = np.random.default_rng(0), np.zeros((3, 24))
 axes = np.linalg.qr(rng.normal(size=(3, 3)))[0]
 fans = np.roll(axes, 1, axis=0)
-sizes, spreads = rng.random((3, 3)), rng.uniform(0.1, 0.3, (3, 2))
-bundles = odf.Bundles(np.arange(3), np.ones(3, int), *sizes, spreads, axes, fans)
-odf.odf_batch(bundles, np.full(3, 9.0), np.zeros((3, 4)), np.tile(axes.T, 8), 0.1, out)
+sizes, cones, spreads = rng.random(3), np.full(3, 9.0), rng.uniform(0.1, 0.3, (3, 2))
+lobes = odf.Lobes(np.ones(3, int), np.zeros(3), axes, sizes, cones, spreads, axes, fans)
+odf.sample_lobes(lobes, np.vstack([np.tile(axes.T, 8), out[0]]), np.arange(3), out)
 assert out.max(axis=1).all()
 print("ODF", *out.ravel(), file=sys.stderr)
 """

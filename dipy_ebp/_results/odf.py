@@ -1,81 +1,61 @@
 """ODFs of fitted voxels, on a sphere or as spherical harmonics."""
 
-from collections.abc import Callable
 from numbers import Integral
 
 import numpy as np
 from dipy.core.sphere import Sphere
 from dipy.reconst.shm import sph_harm_lookup
 
-from dipy_ebp._core.arrays import Floats, Integers
+from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.batches import map_batches
 from dipy_ebp._core.tables import Tables
-from dipy_ebp._solver.bundles import bundles_of
-from dipy_ebp._solver.odf import LEAST_WIDTH, USUAL_CONE, odf_batch
-from dipy_ebp._solver.simd import padded
+from dipy_ebp._solver.odf import (
+    LEAST_WIDTH,
+    SAMPLES,
+    USUAL_CONE,
+    Lobes,
+    project_lobes,
+    sample_lobes,
+)
+from dipy_ebp._solver.simd import aligned, padded
 
-_BATCH = 256  # voxels, whose samples then stay in the cache
-_SH_BATCH = 1024  # more, so that a thread seldom has to wait for the GIL
+_BATCH = 4096  # voxels
 _LOBE_BANDWIDTH = 48  # the narrowest lobe has no harmonics to speak of above this order
 _MAX_SH_ORDER = 32
-_SERIAL_WORK, _LEAST_ROWS = 2**18, 4  # OpenBLAS keeps this many products to one thread
 
 
-def _sampler(
-    results: Tables, vertices: Floats, least_width: float
-) -> Callable[[Integers], Floats]:
-    """Return what gives some voxels' ODFs, in rows that are padded with zeros."""
-    columns = np.zeros((3, padded(len(vertices))))
-    columns[:, : len(vertices)] = vertices.T
+def _lobes(results: Tables) -> Lobes:
+    voxels, fascicles, n = results.voxels, results.fascicles, len(results)
     # A fit from the published algorithm or an early release has no uncertainty.
-    cones = results.fascicles.get("cone_angles")
-    if cones is None:
-        cones = np.full(len(results.fascicles["fractions"]), USUAL_CONE)
-    doubtful = np.zeros((len(results), 4))
-    doubtful[:, :3] = results.voxels.get("doubtful_dir", 0)
-    doubtful[:, 3] = results.voxels.get("doubtful_weight", 0)
-    every = bundles_of(results, "fascicles", slice(None))
-
-    def sample(rows: Integers) -> Floats:
-        fascicles = every._replace(starts=every.starts[rows], counts=every.counts[rows])
-        out = np.empty((len(rows), columns.shape[1]))
-        odf_batch(fascicles, cones, doubtful[rows], columns, least_width, out)
-        return out
-
-    return sample
-
-
-def _lobed(results: Tables) -> Integers:
-    """Return the voxels whose ODF is not zero."""
-    weights = results.counts("fascicles") + results.voxels.get("doubtful_weight", 0)
-    return weights.nonzero()[0]
+    if "doubtful_weight" not in voxels:
+        voxels = voxels | {"doubtful_weight": np.zeros(n)}
+    if "doubtful_dir" not in voxels:
+        voxels = voxels | {"doubtful_dir": np.zeros((n, 3))}
+    if "cone_angles" not in fascicles:
+        cones = np.full(len(fascicles["fractions"]), USUAL_CONE)
+        fascicles = fascicles | {"cone_angles": cones}
+    return Lobes(
+        voxels["n_fascicles"],
+        voxels["doubtful_weight"],
+        voxels["doubtful_dir"],
+        fascicles["fractions"],
+        fascicles["cone_angles"],
+        fascicles["spreads"],
+        fascicles["dirs"],
+        fascicles["fan_dirs"],
+    )
 
 
-def serial_product(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """Return ``rows @ matrix``, in pieces that are too small for BLAS to share out.
-
-    Its threads would spin between calls, and so exceed the number that a user allows.
-    """
-    step = max(_SERIAL_WORK // matrix.size, _LEAST_ROWS)
-    out = np.empty((len(rows), matrix.shape[1]), np.result_type(rows, matrix))
-    whole = len(rows) - len(rows) % step
-    pieces = rows[:whole].reshape(-1, step, rows.shape[1])
-    np.matmul(pieces, matrix, out=out[:whole].reshape(-1, step, matrix.shape[1]))
-    if left := len(rows) - whole:
-        # BLAS sums a lone row in another order, and a voxel should match its volume.
-        last = np.zeros((max(left, _LEAST_ROWS), rows.shape[1]), rows.dtype)
-        last[:left] = rows[whole:]
-        out[whole:] = (last @ matrix)[:left]
-    return out
+def _nodes(vertices: Floats) -> Floats:
+    nodes = np.zeros((SAMPLES + 1, padded(len(vertices))))
+    nodes[:SAMPLES, : len(vertices)] = vertices.T
+    return nodes
 
 
 def sample_odf(results: Tables, mask: np.ndarray, vertices: Floats) -> Floats:
     """Return the volume of ODFs at unit vectors."""
-    odf, positions = np.zeros((mask.size, len(vertices))), mask.ravel().nonzero()[0]
-    sample, lobed = _sampler(results, vertices, LEAST_WIDTH), _lobed(results)
-    for start in range(0, len(lobed), _BATCH):
-        rows = lobed[start : start + _BATCH]
-        odf[positions[rows]] = sample(rows)[:, : len(vertices)]
+    odf, rows = np.zeros((mask.size, len(vertices))), mask.ravel().nonzero()[0]
+    sample_lobes(_lobes(results), _nodes(vertices), rows, odf)
     return odf.reshape(*mask.shape, len(vertices))
 
 
@@ -126,21 +106,26 @@ def project_odf(
     legacy: bool,
     n_threads: int = 1,
     least_width: float = LEAST_WIDTH,
+    rotation: Floats | None = None,
 ) -> Floats:
-    """Return the volume of ODFs as their least-squares spherical harmonic series."""
+    """Return the volume of ODFs as their least-squares spherical harmonic series.
+
+    With a `rotation`, the series is in the frame that it takes directions to.
+    """
     bandwidth = round(_LOBE_BANDWIDTH * (LEAST_WIDTH / least_width))
-    nodes, areas = _quadrature(check_sh_order(sh_order_max) + bandwidth)
-    basis = sh_basis(nodes, sh_order_max, basis_type, legacy)
-    n_nodes, size = basis.shape
-    projection = np.zeros((padded(n_nodes), padded(size)))  # BLAS likes whole vectors
+    sphere, areas = _quadrature(check_sh_order(sh_order_max) + bandwidth)
+    turned = sphere if rotation is None else Sphere(xyz=sphere.vertices @ rotation.T)
+    basis = sh_basis(turned, sh_order_max, basis_type, legacy)
+    size = basis.shape[1]
     # The legacy tournier07 basis is orthogonal, but not of unit norm.
-    projection[:n_nodes, :size] = areas[:, None] * basis / (areas @ basis**2)
-    sh, positions = np.zeros((mask.size, size)), np.flatnonzero(mask)
-    sample, lobed = _sampler(results, nodes.vertices, least_width), _lobed(results)
+    weights = areas[:, None] * basis / (areas @ basis**2)
+    projection = aligned(np.pad(weights.T, [(0, -size % 4), (0, 0)]))
+    sh, rows = np.zeros((mask.size, size)), np.flatnonzero(mask)
 
     def project(batch: slice) -> None:
-        rows = lobed[batch]
-        sh[positions[rows]] = serial_product(sample(rows), projection)[:, :size]
+        lobes = _lobes(results.select(np.arange(*batch.indices(len(rows)))))
+        nodes = aligned(_nodes(sphere.vertices))
+        project_lobes(lobes, least_width, nodes, projection, rows[batch], sh)
 
-    map_batches(project, len(lobed), _SH_BATCH, n_threads)
+    map_batches(project, len(rows), _BATCH, n_threads)
     return sh.reshape(*mask.shape, size)

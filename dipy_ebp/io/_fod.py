@@ -3,12 +3,11 @@
 import dataclasses
 
 import numpy as np
-from dipy.core.sphere import Sphere, fibonacci_sphere
 from numpy.polynomial import legendre
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._fit import EBPFit
-from dipy_ebp._results.odf import project_odf, serial_product, sh_basis
+from dipy_ebp._results.odf import project_odf
 from dipy_ebp._solver.odf import LEAST_WIDTH
 
 UNIT = 1 / np.sqrt(4 * np.pi)  # the first coefficient of a function with integral 1
@@ -38,9 +37,10 @@ def make_fod(
         fascicles=results.fascicles | {"fractions": masses},
     )
     every, least = np.ones(len(lobes), bool), _least_width(order)
-    sh = project_odf(lobes, every, order, None, True, n_threads, least)
-    change = _change_of_basis(order, rotation)
-    fod = serial_product(sh.astype(np.float32), change.astype(np.float32, order="C"))
+    basis = order, "tournier07", False
+    fod = project_odf(lobes, every, *basis, n_threads, least, rotation).astype(
+        np.float32
+    )
     fod[:, 0] = np.maximum(fod[:, 0], _LEAST_DENSITY * UNIT)
     return fod
 
@@ -63,15 +63,3 @@ def _least_width(sh_order_max: int) -> float:
         if crests.max(initial=0) < _MOST_RINGING and lack < _MOST_LACK:
             break
     return float(width)
-
-
-def _change_of_basis(sh_order_max: int, rotation: Floats) -> np.ndarray:
-    """Return the matrix from DIPY's SH in array axes to MRtrix3's in the scanner frame.
-
-    A rotation keeps each order to itself, so the least-squares solution is exact.
-    """
-    points = fibonacci_sphere(4 * (sh_order_max + 1) ** 2, randomize=False)
-    ours = sh_basis(Sphere(xyz=points), sh_order_max, None, True)
-    turned = Sphere(xyz=points @ rotation.T)
-    theirs = sh_basis(turned, sh_order_max, "tournier07", False)
-    return np.linalg.lstsq(theirs, ours, rcond=None)[0].T

@@ -12,7 +12,6 @@ from dipy_ebp._core.atomic import replacing_all
 from dipy_ebp._core.frames import array_to_scanner
 from dipy_ebp._fit import EBPFit
 from dipy_ebp._parallel.threads import count_workers
-from dipy_ebp._results.odf import serial_product
 from dipy_ebp._volume import check_volume, volume_mask
 from dipy_ebp.io._fod import UNIT, make_fod
 from dipy_ebp.io._mif import write_mif
@@ -78,7 +77,8 @@ def save_mrtrix(
     present = np.arange(voxels.fractions.shape[1]) < voxels.n_fascicles[:, None]
     densities = voxels.densities / used["density"]
     fixels = {
-        _DIRECTIONS: serial_product(voxels.peak_dirs[present], rotation.T),
+        # Not by BLAS, which would start more threads than the user allows.
+        _DIRECTIONS: np.einsum("ij,fj->fi", rotation, voxels.peak_dirs[present]),
         _DENSITY: densities[present],
         _FRACTION: voxels.fractions[present],
     }
