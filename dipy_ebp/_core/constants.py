@@ -105,7 +105,8 @@ MOST_DISPERSION = 15.0
 MOST_FANNING = 2.2
 
 
-def as_record() -> Any:
-    """Return the constants as one record, which compiled code can read."""
+def as_record(**changes: float) -> Any:
+    """Return the constants, with any `changes`, as a record for compiled code."""
     values = {name: value for name, value in globals().items() if name.isupper()}
+    values |= changes
     return np.array(tuple(values.values()), [(name, float) for name in values])[()]

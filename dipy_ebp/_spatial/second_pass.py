@@ -90,7 +90,7 @@ class SecondPass:
         )
         continuing = alone._replace(
             count_costs=size_costs(prior, alone.max_kernels),
-            faint=constants.FAINT_PROPOSED,
+            constants=constants.as_record(FAINT=constants.FAINT_PROPOSED),
             unresolved=float(np.radians(constants.UNRESOLVED_ANGLE)) ** 2,
         )
         self.setups = Setups(alone, of_mean, continuing)

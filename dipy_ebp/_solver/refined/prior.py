@@ -87,8 +87,9 @@ def faintness_cost(setup: Setup, mixture: Solution, count: int) -> float:
 
     It belongs to the evidence alone. In the score it would inflate faint fascicles.
     """
-    cube = (total_weight(mixture.values, count) / setup.faint) ** 3
-    mean = 1.0 - math.gamma(4.0 / 3.0) * setup.faint  # of that chance, from 0 to 1
+    faint = setup.constants.FAINT
+    cube = (total_weight(mixture.values, count) / faint) ** 3
+    mean = 1.0 - math.gamma(4.0 / 3.0) * faint  # of that chance, from 0 to 1
     return -2.0 * math.log(-math.expm1(-cube) / mean) if count else 0.0
 
 

@@ -36,7 +36,6 @@ class Setup(NamedTuple):
     prior: Floats
     count_costs: Floats  # of each number of kernels
     unresolved: float  # a variance that each tilt has beyond its posterior's
-    faint: float  # the summed weight below which a mixture is improbable
     fan_dof: float
     final_tolerance: float  # of the score of the mixture that is reported
     outlier_rate: float
@@ -92,7 +91,6 @@ def make_setup(
         prior=table,
         count_costs=count_costs(prior, max_kernels),
         unresolved=0.0,
-        faint=constants.FAINT,
         fan_dof=constants.TAIL_DOF,
         final_tolerance=_FINAL_TOLERANCE,
         outlier_rate=prior.outlier_rate,
