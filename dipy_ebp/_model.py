@@ -279,6 +279,15 @@ class EBPModel(ReconstModel):
         EBPFit
         """
         data = check_data(data, len(self._acquisition.bvals))
+        options = mask, sigma, grad_dev, voxel_size, n_jobs, engine
+        plain = not (spatial or verbose) and all(each is None for each in options)
+        if plain and data.ndim == 1:
+            # DIPY calls this for each voxel, and one needs no tasks or threads.
+            mask, signal = np.array(True), np.array(data, float, ndmin=2)
+            results = self._solver.fit(signal, self._known_sigmas(None, mask), None)
+            warn_of_faults(results.voxels["status"])
+            return EBPFit(self, mask, results)
+
         mask = check_mask(mask, data.shape)
         sigmas = self._known_sigmas(sigma, mask)
         deviations = self._deviations(grad_dev, mask)

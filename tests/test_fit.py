@@ -219,3 +219,19 @@ def test_progress_bar_only_on_request(scene, capsys):
     assert "voxel" not in capsys.readouterr().err
     EBPModel(scene.gtab).fit(scene.data, verbose=True)
     assert "240/240" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("options", [{}, {"sigma": 60}, {"algorithm": "published"}])
+def test_a_voxel_alone_is_fitted_as_it_is_among_others(scene, options):
+    model = EBPModel(scene.gtab, **options)
+    data = np.asfortranarray(scene.data[:6], dtype=np.int16)
+    together = model.fit(data)
+    for v, signal in enumerate(data):
+        alone = model.fit(signal)
+        assert alone.shape == ()
+        for name in "peak_dirs", "densities", "shm_coeff", "sigma", "status":
+            assert np.array_equal(getattr(alone, name), getattr(together, name)[v])
+        assert np.array_equal(alone.odf(FINE), together[v].odf(FINE))
+        np.testing.assert_allclose(alone.predict(), together.predict()[v])
+    with pytest.warns(UserWarning, match="1 NO_SIGNAL"):
+        assert not model.fit(0 * data[0]).odf(FINE).any()

@@ -7,7 +7,7 @@ import numba
 
 from dipy_ebp._core.limits import cpu_quota
 
-_quota = functools.cache(cpu_quota)  # every single-voxel fit asks
+_quota = functools.cache(cpu_quota)  # it reads several files
 
 
 def count_workers(n_jobs: int | None) -> int:

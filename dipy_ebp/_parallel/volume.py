@@ -24,7 +24,7 @@ class Runner:
     ) -> None:
         self._run, self._n_workers = find_engine(engine), count_workers(n_jobs)
         self.in_process = engine in (None, "serial")
-        # DIPY fits voxel by voxel, and even a hidden bar takes a voxel's time to make.
+        # Even a hidden bar starts a thread.
         self._progress = progress_bar(n_fits, verbose) if verbose else None
 
     def gather(self, fit: Fitter, tasks: Tasks) -> Tables:

@@ -34,7 +34,7 @@ def _lobes(results: Tables) -> Lobes:
     if "cone_angles" not in fascicles:
         cones = np.full(len(fascicles["fractions"]), USUAL_CONE)
         fascicles = fascicles | {"cone_angles": cones}
-    return Lobes(
+    columns = (
         voxels["n_fascicles"],
         voxels["doubtful_weight"],
         voxels["doubtful_dir"],
@@ -44,6 +44,7 @@ def _lobes(results: Tables) -> Lobes:
         fascicles["dirs"],
         fascicles["fan_dirs"],
     )
+    return Lobes(*map(np.ascontiguousarray, columns))
 
 
 def _nodes(vertices: Floats) -> Floats:

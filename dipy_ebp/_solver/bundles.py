@@ -27,7 +27,7 @@ def bundles_of(tables: Tables, table: Ragged, voxels: slice) -> Bundles:
     return Bundles(
         tables.starts[table][voxels],
         tables.counts(table)[voxels],
-        *(columns[name] for name in Bundles._fields[2:]),
+        *(np.ascontiguousarray(columns[name]) for name in Bundles._fields[2:]),
     )
 
 

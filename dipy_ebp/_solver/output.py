@@ -78,25 +78,23 @@ def new_output(n_voxels: int, max_kernels: int) -> Output:
 
 
 def as_tables(output: Output, *, with_confidence: bool = False) -> Tables:
-    """Name a batch's columns, and leave out its unused slots."""
-    status, n_kernels, n_fascicles = output.ledger
+    """Name a batch's columns, which are strided, and leave out its unused slots."""
+    ledger = output.ledger
     voxel_names, fascicle_names = VOXEL_NAMES, BUNDLE_NAMES
     if with_confidence:
         voxel_names, fascicle_names = ASSESSED_VOXEL_NAMES, ASSESSED_FASCICLE_NAMES
-    slots = np.arange(output.kernels.shape[1])
+    used = np.arange(output.kernels.shape[1]) < ledger[:, :, None]
     return Tables(
         voxels={
-            "status": status.astype(np.uint8),
-            "n_kernels": n_kernels,
-            "n_fascicles": n_fascicles,
+            "status": ledger[STATUS].astype(np.uint8),
+            "n_kernels": ledger[N_KERNELS],
+            "n_fascicles": ledger[N_FASCICLES],
             **_named(output.voxels, voxel_names),
         },
-        kernels=_named(output.kernels[slots < n_kernels[:, None]], BUNDLE_NAMES),
-        fascicles=_named(
-            output.fascicles[slots < n_fascicles[:, None]], fascicle_names
-        ),
+        kernels=_named(output.kernels[used[N_KERNELS]], BUNDLE_NAMES),
+        fascicles=_named(output.fascicles[used[N_FASCICLES]], fascicle_names),
     )
 
 
 def _named(rows: Floats, names: Names) -> Columns:
-    return {name: rows[:, columns].copy() for name, columns in names.items()}
+    return {name: rows[:, columns] for name, columns in names.items()}
