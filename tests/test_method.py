@@ -211,7 +211,7 @@ def test_laplaces_evidence_is_near_the_integral(waters, bundle, at_bound):
 
 def test_a_second_kernel_that_explains_nothing_ends_the_search():
     model, tried_three = EBPModel(make_gtab(SHORT)), []
-    bundle = tensors(model.gtab, np.tile([1, 0, 0], (100, 1)), axial=1.2e-3)
+    bundle = tensors(model.gtab, np.tile([1, 0, 0], (100, 1)), 1.2e-3, 0.6e-3)
     for signal in add_noise(bundle, 0.1, np.random.default_rng(0)):
         model.fit(signal)
         tried_three.append(any(len(x[2]) > 2 for x in last_search(model, signal)))
