@@ -20,10 +20,10 @@ def learn_agreement(
     errors that a scan's voxels share, about in proportion.
     """
     correlation = distance * _correlation(second_pass, sample)
-    fits = second_pass.fit(sample, [Agreement(0.5, j, correlation) for j in _JITTERS])
+    _, supports = second_pass.fit(sample, 0.5, _JITTERS, correlation)
     _, share, jitter = max(
         (*_likeliest_share(support), jitter)
-        for (_, support), jitter in zip(fits, _JITTERS, strict=True)
+        for support, jitter in zip(supports.T, _JITTERS, strict=True)
     )
     return Agreement(share, jitter, correlation)
 

@@ -1,6 +1,5 @@
 """Fitting voxels again, with the mean of their neighbours as a prior."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -102,14 +101,16 @@ class SecondPass:
 
     def __call__(self, agreement: Agreement, *task: object) -> Tables:
         """Fit a neighbourhood that is given field by field, as engines do."""
-        [(tables, support)] = self.fit(Neighbourhood._make(task), [agreement])
-        tables.voxels["like_neighbours"] = expit(logit(agreement.share) + support)
+        share, jitter, correlation = agreement
+        around = Neighbourhood._make(task)
+        tables, support = self.fit(around, share, np.array([jitter]), correlation)
+        tables.voxels["like_neighbours"] = expit(logit(share) + support[:, 0])
         return tables
 
     def fit(
-        self, around: Neighbourhood, agreements: list[Agreement]
-    ) -> Iterator[tuple[Tables, Floats]]:
-        """Yield the results under each, and the log Bayes factors for continuing."""
+        self, around: Neighbourhood, share: float, jitters: Floats, correlation: float
+    ) -> tuple[Tables, Floats]:
+        """Return the results, and the log Bayes factors for continuing, by jitter."""
         table, patch = bendable(self.solver.setup.table), self._patch(around)
         setups = Setups(*(each._replace(table=table) for each in self.setups))
         setup, centres = setups.alone, around.centres
@@ -130,24 +131,23 @@ class SecondPass:
             outliers=patch.outliers[centres],
             **{name: around.first.voxels[name][centres] for name in _KEPT},
         )
-        for agreement in agreements:
-            # Denoising correlates residuals too, but the noise level allows for that.
-            shared = (agreement.correlation / self.prior.noise_inflation) ** 2
-            guide = Guide(
-                signals=means.signals,
-                sigmas=means.sigmas,
-                discount=float(np.exp(-0.5 * constants.SHARED_THRESHOLD * shared)),
-                jitter=agreement.jitter**2,
-                log_odds=float(logit(agreement.share)),
-                patch=patch,
-                centres=centres,
-                search=new_search(n_measurements, setup.max_kernels),
-                chances=np.zeros((2, setup.max_kernels + 1)),
-                support=np.full(n_centres, -np.inf),
-            )
-            output = new_output(n_centres, setup.max_kernels)
-            guide_batch(setups, work, search, posterior, guide, batch, output)
-            yield self.solver.tabulate(batch, output), guide.support
+        # Denoising correlates residuals too, but the noise level allows for that.
+        shared = (correlation / self.prior.noise_inflation) ** 2
+        guide = Guide(
+            signals=means.signals,
+            sigmas=means.sigmas,
+            discount=float(np.exp(-0.5 * constants.SHARED_THRESHOLD * shared)),
+            jitters=jitters**2,
+            log_odds=float(logit(share)),
+            patch=patch,
+            centres=centres,
+            search=new_search(n_measurements, setup.max_kernels),
+            chances=np.zeros((2, setup.max_kernels + 1)),
+            support=np.full((n_centres, len(jitters)), -np.inf),
+        )
+        output = new_output(n_centres, setup.max_kernels)
+        guide_batch(setups, work, search, posterior, guide, batch, output)
+        return self.solver.tabulate(batch, output), guide.support
 
     def _patch(self, around: Neighbourhood) -> Patch:
         first, axes = around.first, self.solver.axes.T

@@ -54,17 +54,19 @@ class Guide(NamedTuple):
     signals: Floats  # their mean
     sigmas: Floats  # the noise in that
     discount: float  # on the odds of each kernel of the mean after its first
-    jitter: float  # the variance of each tilt from their fascicles, in radians squared
+    jitters: Floats  # variances of each tilt from their fascicles, in radians squared
     log_odds: float  # that a voxel continues them, before its own signal is seen
     patch: Patch
     centres: Integers  # each voxel's row in the patch
     search: Search  # scratch: the mixtures of the mean
     chances: Floats  # scratch: a row for those, and one for the voxel's
-    support: Floats  # comes out as the log Bayes factor for continuing them
+    support: Floats  # comes out as the log Bayes factor for continuing, by jitter
 
 
 @inlined
-def _propose(setup: Setup, guide: Guide, size: int, mixture: Solution) -> float:
+def _propose(
+    setup: Setup, guide: Guide, jitter: float, size: int, mixture: Solution
+) -> float:
     """Make `mixture` that of `size` kernels in the mean, each its own prior's centre.
 
     Returns the chance that the voxel holds none of them.
@@ -76,7 +78,7 @@ def _propose(setup: Setup, guide: Guide, size: int, mixture: Solution) -> float:
             first_parameter(k),
             guide.search.directions[first_direction(size) + k],
         )
-        variance = 0.5 * (direction[row.MAJOR] + direction[row.MINOR]) + guide.jitter
+        variance = 0.5 * (direction[row.MAJOR] + direction[row.MINOR]) + jitter
         for d in range(3):
             frames[k, at.ANCHOR, d] = frames[k, 0, d] / math.sqrt(variance)
             q = p + at.SPREAD + d
@@ -153,7 +155,12 @@ def _listen(setup: Setup, work: Workspace, guide: Guide, v: int) -> bool:
 
 @inlined
 def _continue(
-    setup: Setup, work: Workspace, search: Search, guide: Guide, sigma: float
+    setup: Setup,
+    work: Workspace,
+    search: Search,
+    guide: Guide,
+    jitter: float,
+    sigma: float,
 ) -> None:
     """Fill `search` with the voxel's mixtures, if it continues its neighbours."""
     start(setup, work, search, 0.0)
@@ -161,7 +168,7 @@ def _continue(
     empty = chances[0]
     for size in range(1, len(chances)):
         if chances[size] > 0.0:
-            none = chances[size] * _propose(setup, guide, size, work.candidate)
+            none = chances[size] * _propose(setup, guide, jitter, size, work.candidate)
             empty += none
             if chances[size] > setup.constants.LEAST_CHANCE:
                 _follow(setup, work, search, size, none, sigma)
@@ -178,7 +185,10 @@ def guide_batch(
     batch: Batch,
     output: Output,
 ) -> None:
-    """Fit each row of a batch again, given what `fit_batch` left there."""
+    """Fit each row of a batch again, given what `fit_batch` left there.
+
+    Every jitter is weighed, and the results are those under the last.
+    """
     setup, patch = setups.continuing, guide.patch
     for v, own in enumerate(guide.centres):
         # The neighbours' tables lie evenly about the voxel's, so it serves their mean.
@@ -190,12 +200,13 @@ def guide_batch(
             continue
         scale *= leave_out(setup, work, batch.outliers[v])
         known, usual = batch.known_sigmas[v], batch.usual_sigmas[v]
-        believe(setup, work, known / scale, usual / scale)
-        _continue(setup, work, search, guide, patch.sigmas[own] / scale)
+        for j, jitter in enumerate(guide.jitters):
+            believe(setup, work, known / scale, usual / scale)
+            _continue(setup, work, search, guide, jitter, patch.sigmas[own] / scale)
+            cost = normalise(setup, search, guide.chances[1])
+            guide.support[v, j] = 0.5 * (batch.costs[v] - cost) if heard else -math.inf
 
-        cost = normalise(setup, search, guide.chances[1])
-        guide.support[v] = 0.5 * (batch.costs[v] - cost) if heard else -math.inf
-        chance = 1.0 / (1.0 + math.exp(-guide.log_odds - guide.support[v]))
+        chance = 1.0 / (1.0 + math.exp(-guide.log_odds - guide.support[v, -1]))
         enter(posterior, CONTINUING, chance, guide.chances[1], search.directions)
         enter(posterior, ALONE, 1.0 - chance, batch.chances[v], batch.directions[v])
 
