@@ -268,6 +268,8 @@ def main() -> None:
         "help": "Show the version and exit.",
     }
     atexit.register(gc.freeze)  # or the exit searches half a million objects for cycles
+    thresholds = gc.get_threshold()
+    gc.set_threshold(100_000)  # or the imports that make those objects search them too
     # A scheduler's SIGTERM should clear the drafts away, as Ctrl-C does.
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     words = sys.argv
@@ -283,4 +285,5 @@ def main() -> None:
         sys.exit(128 + signal.SIGINT)
     finally:
         sys.argv = words
+        gc.set_threshold(*thresholds)
         signal.signal(signal.SIGTERM, previous)
