@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from dipy_ebp._path import SolutionPath
 
 __all__ = ["EBPFit", "EBPModel", "Kernels", "Prior", "SolutionPath", "Status"]
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Each is imported when first used, so that the command starts without Numba and SciPy.
 _MODULES = {

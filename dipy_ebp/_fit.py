@@ -1,6 +1,10 @@
 """The result of a fit."""
 
+from __future__ import annotations
+
 import os
+import warnings
+from copy import copy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,12 +18,15 @@ from dipy_ebp._core.acquisition import read_table
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.grids import number_voxels
 from dipy_ebp._core.inputs import per_voxel
+from dipy_ebp._core.notes import Note
+from dipy_ebp._core.placement import Placement
 from dipy_ebp._core.status import Status
 from dipy_ebp._core.tables import MAX_FASCICLES, Tables
 from dipy_ebp._results.densities import radial_signals
-from dipy_ebp._results.odf import project_odf, sample_odf
+from dipy_ebp._results.odf import project_odf, sample_odf, sh_gfa
 from dipy_ebp._results.predict import predict_signal
 from dipy_ebp._results.storage import read_fit, write_fit
+from dipy_ebp._results.tissues import Scale, find_scale
 
 if TYPE_CHECKING:
     from dipy.direction.peaks import PeaksAndMetrics
@@ -75,16 +82,35 @@ class EBPFit(ReconstFit):
     model : EBPModel
     """
 
-    def __init__(self, model: "EBPModel", mask: np.ndarray, results: Tables) -> None:
+    def __init__(
+        self,
+        model: EBPModel,
+        mask: np.ndarray,
+        results: Tables,
+        placement: Placement | None = None,
+        scale: Scale | None = None,
+    ) -> None:
         # The data are not kept, as ReconstFit would keep them: a fit is far smaller.
         super().__init__(model, None)
         self._mask = mask
         self._results = results
+        self._placement = placement or Placement()
+        self._known_scale = scale
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the data, less its last axis."""
         return self._mask.shape
+
+    @property
+    def affine(self) -> Floats | None:
+        """(4, 4) The affine that `EBPModel.fit` was given; None for a part of a fit."""
+        return copy(self._placement.affine)
+
+    @property
+    def voxel_size(self) -> Floats | None:
+        """(3,) The sides of a voxel, if `EBPModel.fit` was given them or an affine."""
+        return copy(self._placement.voxel_size)
 
     @property
     def spatial(self) -> bool:
@@ -122,6 +148,26 @@ class EBPFit(ReconstFit):
         values = radial_signals(self.model._acquisition, self._results)
         results = Tables(self._results.voxels, {}, {"densities": values})
         return results.padded("fascicles", "densities", self._mask, MAX_FASCICLES)
+
+    @cached_property
+    def relative_densities(self) -> Floats:
+        """(..., 5) The densities over `bias_field`, and over one value for the scan.
+
+        That value is the density of the scan's purest white matter, which so reads 1.
+        """
+        reference = self._scale.references.get("density", 1.0)
+        return self.densities / (reference * self.bias_field[..., None])
+
+    @cached_property
+    def bias_field(self) -> Floats:
+        """(...) The smooth gain of the receive coil, with a median of 1 in the tissue.
+
+        It is 1 outside the mask, and for a list of voxels. It is also 1, with a
+        warning, for a slab or a crop that is too small to show a field.
+        """
+        if self._scale.no_field:
+            warnings.warn(self._scale.no_field, Note, stacklevel=3)
+        return self._volume(self._scale.field, outside=1)
 
     @cached_property
     def ad(self) -> Floats:
@@ -213,6 +259,11 @@ class EBPFit(ReconstFit):
         """(..., C) The ODF in DIPY's default basis, legacy descoteaux07."""
         return self.to_sh()
 
+    @cached_property
+    def gfa(self) -> Floats:
+        """(...) The generalised fractional anisotropy of `shm_coeff`."""
+        return sh_gfa(self.shm_coeff)
+
     def odf(self, sphere: Sphere) -> Floats:
         """Return the fibre orientation distribution.
 
@@ -286,13 +337,13 @@ class EBPFit(ReconstFit):
 
     def to_pam(
         self, *, affine: ArrayLike | None = None, off_grid: bool = False
-    ) -> "PeaksAndMetrics":
+    ) -> PeaksAndMetrics:
         """Return the fascicles for DIPY's trackers and ``save_pam``.
 
         Parameters
         ----------
         affine : array_like, shape (4, 4), optional
-            Stored with the peaks. By default, the identity.
+            Stored with the peaks. By default, the fit's own, or else the identity.
         off_grid : bool, optional
             EuDX follows vertices of a sphere. By default these are the nearest of
             ``default_sphere``, about 3 degrees away. With True each fascicle gets its
@@ -306,6 +357,7 @@ class EBPFit(ReconstFit):
         from dipy_ebp._results.pam import make_pam  # DIPY's trackers import slowly
 
         peaks, order = (self.peak_dirs, self.peak_values), self.model.sh_order_max
+        affine = self.affine if affine is None else affine
         return make_pam(peaks, self.shm_coeff, order, affine, off_grid)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -317,12 +369,11 @@ class EBPFit(ReconstFit):
             Used as given; the usual ending is ``.npz``. An existing file is replaced
             only once the new one is whole.
         """
-        write_fit(
-            path, self.model.gtab, self.model._options(), self._mask, self._results
-        )
+        parts = self._mask, self._results, self._placement, self._scale
+        write_fit(path, self.model.gtab, self.model._options(), *parts)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "EBPFit":
+    def load(cls, path: str | os.PathLike[str]) -> EBPFit:
         """Read a fit that `save` wrote.
 
         Parameters
@@ -342,24 +393,33 @@ class EBPFit(ReconstFit):
 
         return cls(*read_fit(path, EBPModel))
 
-    def __getitem__(self, key: Any) -> "EBPFit":
+    def __getitem__(self, key: Any) -> EBPFit:
         rows = np.asarray(self._rows[key])
         mask = np.asarray(rows >= 0)
         chosen, results = rows[mask], self._results
         # No fit changes its results, so one with all the same voxels can share them.
         if len(chosen) != len(results) or (np.diff(chosen) != 1).any():
             results = results.select(chosen)
-        part = EBPFit(self.model, mask, results)
+        scale = self._scale._replace(field=self._scale.field[chosen])
+        part = EBPFit(self.model, mask, results, scale=scale)
         for name, kept in list(vars(self).items()):
             if isinstance(kept, np.ndarray) and not name.startswith("_"):
                 vars(part)[name] = self._take(kept, key)
         return part
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return EBPFit, (self.model, self._mask, self._results)
+        parts = self._mask, self._results, self._placement, self._known_scale
+        return EBPFit, (self.model, *parts)
 
     def __repr__(self) -> str:
         return f"<EBPFit of shape {self.shape}, {len(self._results)} in the mask>"
+
+    @property
+    def _scale(self) -> Scale:
+        if self._known_scale is None:
+            acquisition = self.model._acquisition
+            self._known_scale = find_scale(acquisition, self._results, self._mask)
+        return self._known_scale
 
     @cached_property
     def _rows(self) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The model that users construct."""
 
+from __future__ import annotations
+
 import warnings
 from contextlib import closing
 from functools import partial
@@ -18,6 +20,7 @@ from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.deviations import check_grad_dev
 from dipy_ebp._core.gains import check_gains
 from dipy_ebp._core.inputs import check_data, check_mask, known_sigmas, read_voxels
+from dipy_ebp._core.placement import check_placement
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._fit import EBPFit
 from dipy_ebp._parallel.threads import count_workers
@@ -27,7 +30,6 @@ from dipy_ebp._results.odf import check_sh_order
 from dipy_ebp._solver.interface import SignalModel, Solver
 from dipy_ebp._solver.published.solver import PublishedSolver
 from dipy_ebp._solver.refined.solver import RefinedSolver
-from dipy_ebp._spatial.lattice import check_voxel_size
 from dipy_ebp._spatial.second_pass import SecondPass
 from dipy_ebp._spatial.volume import N_PASSES, fit_with_neighbours
 
@@ -237,6 +239,7 @@ class EBPModel(ReconstModel):
         sigma: float | ArrayLike | None = None,
         grad_dev: ArrayLike | None = None,
         spatial: bool = False,
+        affine: ArrayLike | None = None,
         voxel_size: ArrayLike | None = None,
         n_jobs: int | None = None,
         engine: Literal["serial", "joblib", "dask", "ray"] | None = None,
@@ -264,8 +267,12 @@ class EBPModel(ReconstModel):
             data, and takes about three times as long. Without it, or if the scan's
             neighbours prove unrelated, a voxel's result depends on the model and that
             voxel's signal alone.
+        affine : array_like, shape (4, 4), optional
+            From voxel indices to the scanner frame. The fit keeps it, and can then be
+            tracked, profiled and exported without the scan.
         voxel_size : array_like, shape (3,), optional
-            The sides of a voxel, for `spatial`. By default it is a cube.
+            The sides of a voxel, for `spatial`. By default they are the affine's, or
+            else a cube's.
         n_jobs : int, optional
             The number of workers. None or -1 is all permitted cores, -2 all but one.
         engine : {"serial", "joblib", "dask", "ray"}, optional
@@ -279,7 +286,7 @@ class EBPModel(ReconstModel):
         EBPFit
         """
         data = check_data(data, len(self._acquisition.bvals))
-        options = mask, sigma, grad_dev, voxel_size, n_jobs, engine
+        options = mask, sigma, grad_dev, affine, voxel_size, n_jobs, engine
         plain = not (spatial or verbose) and all(each is None for each in options)
         if plain and data.ndim == 1:
             # DIPY calls this for each voxel, and one needs no tasks or threads.
@@ -291,7 +298,8 @@ class EBPModel(ReconstModel):
         mask = check_mask(mask, data.shape)
         sigmas = self._known_sigmas(sigma, mask)
         deviations = self._deviations(grad_dev, mask)
-        sides = check_voxel_size(voxel_size)
+        placement = check_placement(affine, voxel_size, mask.shape)
+        sides = np.ones(3) if placement.voxel_size is None else placement.voxel_size
         fit = partial(fit_volume, self._solver.fit, self._solver.samples_per_task)
         if spatial:
             fit = partial(fit_with_neighbours, self._second_pass(data, sides))
@@ -304,7 +312,35 @@ class EBPModel(ReconstModel):
             warn_of_mismatch(FittedScan(*view, data, mask, sigmas, results))
             if not self._found_steady:
                 warn_of_gains(self._acquisition, data, mask)
-        return EBPFit(self, mask, results)
+        return EBPFit(self, mask, results, placement)
+
+    def predict(
+        self,
+        fit: EBPFit,
+        *,
+        gtab: GradientTable | None = None,
+        S0: ArrayLike | None = None,
+    ) -> Floats:
+        """Return the signal that a fit's voxels would give on this model's table.
+
+        Parameters
+        ----------
+        fit : EBPFit
+            In place of the array of parameters that DIPY's other models take, since
+            voxels differ in their number. It may come from another model.
+        gtab : GradientTable, optional
+            Another table to predict.
+        S0 : float or array_like, shape (...), optional
+            By default, the fitted one.
+
+        Returns
+        -------
+        ndarray, shape (..., len(gtab.bvals))
+            As from `EBPFit.predict`.
+        """
+        if not isinstance(fit, EBPFit):
+            raise TypeError(f"fit must be an EBPFit, got {type(fit).__name__}.")
+        return fit.predict(self.gtab if gtab is None else gtab, S0=S0)
 
     def solution_path(
         self, data: ArrayLike, *, grad_dev: ArrayLike | None = None

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.placement import check_affine
 from dipy_ebp._fit import EBPFit
 
 
@@ -16,13 +17,9 @@ def volume_mask(fit: EBPFit) -> np.ndarray:
     return fit._mask
 
 
-def check_volume(fit: EBPFit, affine: ArrayLike) -> Floats:
-    """Return the affine as an array, if it can place this fit in space."""
+def check_volume(fit: EBPFit, affine: ArrayLike | None) -> Floats:
+    """Return the affine that places this fit in space: the given one, or its own."""
     volume_mask(fit)
-    matrix = np.array(affine, dtype=float)
-    if matrix.shape != (4, 4):
-        raise ValueError(f"affine must be a 4x4 matrix, got shape {matrix.shape}.")
-    if not np.isfinite(matrix).all() or np.linalg.matrix_rank(matrix[:3, :3]) < 3:
-        raise ValueError("affine must be finite, and must not flatten the volume.")
-    matrix[3] = 0, 0, 0, 1
-    return matrix
+    if affine is None and (affine := fit.affine) is None:
+        raise ValueError("This fit holds no affine. Give one here, or to EBPModel.fit.")
+    return check_affine(affine)

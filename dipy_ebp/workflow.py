@@ -246,11 +246,6 @@ def _names_an_image(word: str) -> bool:
     return bool(IMAGE_ENDING.search(word))
 
 
-def _is_not_trx_chatter(record: logging.LogRecord) -> bool:
-    """trx-python has no logger of its own that could be turned down."""
-    return record.levelno > logging.INFO or record.module != "trx_file_memmap"
-
-
 def main() -> None:
     """Run ``dipy_fit_ebp`` on the process's arguments."""
     # DIPY 1.12 accepts --log_level, but always logs at INFO.
@@ -261,7 +256,6 @@ def main() -> None:
     logger.setLevel(log.log_level or "INFO")
     logging.getLogger("matplotlib").setLevel(logging.WARNING)
     logging.getLogger("distributed").propagate = False  # Dask is talkative at INFO
-    logging.root.addFilter(_is_not_trx_chatter)
     version = {
         "action": "version",
         "version": f"dipy_ebp {__version__}",

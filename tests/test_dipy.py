@@ -1,5 +1,6 @@
 """DIPY's own functions, run on EBP."""
 
+import inspect
 import pickle
 
 import numpy as np
@@ -13,6 +14,7 @@ from dipy.io.image import load_nifti_data
 from dipy.io.peaks import load_pam, save_pam
 from dipy.reconst.cross_validation import kfold_xval
 from dipy.reconst.dti import TensorModel
+from dipy.reconst.shm import SphHarmFit
 from dipy.tracking.local_tracking import LocalTracking
 from dipy.tracking.stopping_criterion import BinaryStoppingCriterion
 from dipy.tracking.tracker import eudx_tracking
@@ -146,3 +148,14 @@ def test_eudx_follows_an_oblique_bundle_off_the_grid(hardi, route, tmp_path):
         (line,) = eudx_tracking(seeds, stop, np.eye(4), pam=pam, **options)
     assert len(line) > 15
     assert degrees_between(line[-1] - line[0], axis) < 0.2
+
+
+def test_gfa_and_predict_are_where_dipys_models_have_them(scene, multishell):
+    model = EBPModel(scene.gtab)
+    fit = model.fit(scene.data[:20])
+    expected = SphHarmFit(model, fit.shm_coeff, None).gfa
+    np.testing.assert_allclose(fit.gfa, expected, atol=1e-12)
+    np.testing.assert_array_equal(model.predict(fit, S0=2), fit.predict(S0=2))
+    for other in EBPModel(multishell).predict(fit), model.predict(fit, gtab=multishell):
+        np.testing.assert_array_equal(other, fit.predict(multishell))
+    assert len(str(inspect.signature(EBPModel.fit))) < 500

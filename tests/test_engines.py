@@ -39,13 +39,16 @@ def job(scene):
 
 
 @pytest.mark.parametrize("engine", ["joblib", "dask", "ray"])
-def test_neighbours_give_the_same_on_every_engine(clinical, engine):
+def test_neighbours_give_the_same_on_every_engine(clinical, engine, monkeypatch):
     pytest.importorskip("distributed" if engine == "dask" else engine)
-    model = EBPModel(clinical.gtab)
+    model, clusters = EBPModel(clinical.gtab), []
+    for connect in dask_client, ray_connection:
+        watch(monkeypatch, connect, lambda: clusters.append(engine))
     fit, expected = (
         model.fit(clinical.data, spatial=True, engine=each, n_jobs=2)
         for each in (engine, None)
     )
+    assert len(clusters) == (engine != "joblib")  # one serves both passes
     for name in "peak_dirs", "peak_values", "probabilities", "cone_angles":
         np.testing.assert_array_equal(getattr(fit, name), getattr(expected, name))
 

@@ -178,3 +178,12 @@ def test_a_blank_background_hides_nothing():
 def test_unusable_gains(options, message):
     with pytest.raises(ValueError, match=message):
         EBPModel(TWO_RUNS, **options)
+
+
+def test_shells_in_blocks_that_each_drift_a_little_are_left_alone():
+    gtab = make_gtab({0: 4, 1000: 30, 2000: 30, 3000: 30})
+    gtab = reordered(gtab, np.argsort(gtab.bvals, kind="stable"))
+    clean = np.tile(make_scene(gtab, coherent, snr=1e6, n_voxels=100).data, (30, 1))
+    data = add_noise(clean, 1000 / 60, np.random.default_rng(0))
+    sawtooth = np.r_[np.ones(4), np.tile(np.linspace(1, 0.985, 30), 3)]
+    assert gains_in(gtab, data * sawtooth) is None

@@ -226,3 +226,31 @@ def test_tracking_passes_oedema_and_stops_at_csf(clinical, spatial):
     assert np.mean(ends > 16) > 0.9
     assert ends.max() < 18.5
     assert np.mean(fit.stopping_map[18:] > 0.25) < 0.01
+
+
+@pytest.mark.parametrize("spatial", [False, True])
+def test_one_bright_b0_is_named_and_left_out(spatial):
+    gtab = make_gtab({0: 4, 1000: 30})
+    order = np.r_[1:34, 0]
+    gtab = gradient_table(gtab.bvals[order], bvecs=gtab.bvecs[order])
+    volume = make_volume(gtab, snr=25)
+    sound = EBPModel.from_data(gtab, volume.data).fit(volume.data, spatial=spatial)
+    data = volume.data * np.r_[np.ones(33), 3]
+    with pytest.warns(UserWarning, match=r"Volume\(s\) 33 \(") as log:
+        fit = EBPModel.from_data(gtab, data).fit(data, spatial=spatial)
+    assert len(log) == 1 and fit.outliers[..., 33].all()
+    np.testing.assert_allclose(fit.S0, sound.S0, rtol=0.06)
+    assert volume.wrong(fit) < volume.wrong(sound) + 0.02
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_motion_is_named_and_a_sound_scan_is_left_in_peace(clinical, axis):
+    data = np.tile(clinical.data, (1, 1, 4, 1))
+    data[0, 0, :3] = 0  # as a mask of a brain takes in
+    model = EBPModel(clinical.gtab)
+    with warnings.catch_warnings(action="error"):
+        model.fit(data)
+    data[..., 21:] = np.roll(data[..., 21:], 1, axis)
+    with pytest.warns(UserWarning) as log:
+        model.fit(data)
+    assert sum("head motion" in str(entry.message) for entry in log) == 1

@@ -9,7 +9,7 @@ import warnings
 
 import numpy as np
 
-from dipy_ebp._calibration.series import trend
+from dipy_ebp._calibration.series import alike_volumes, trend
 from dipy_ebp._core.acquisition import Acquisition
 from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._core.gains import describe_gains, gain_change
@@ -31,7 +31,7 @@ def learn_gains(
     positions = np.flatnonzero(mask)
     sample = positions[shuffled(data, positions)[:_MOST_VOXELS]]
     gains = _estimate(acquisition, data, sample)
-    if gain_change(gains) < _LEAST_CHANGE:
+    if _shown_change(acquisition, gains) < _LEAST_CHANGE:
         return None
     warnings.warn(
         f"{describe_gains(gains)} This is corrected; see model.gains.", stacklevel=3
@@ -46,13 +46,21 @@ def warn_of_gains(acquisition: Acquisition, data: np.ndarray, mask: np.ndarray) 
     positions = np.flatnonzero(mask)
     gains = _estimate(acquisition, data, positions[:: len(positions) // _MOST_CHECKED])
     # The margin keeps this smaller sample from contradicting `learn_gains`.
-    if gain_change(gains) > 1.5 * _LEAST_CHANGE:
+    if _shown_change(acquisition, gains) > 1.5 * _LEAST_CHANGE:
         warnings.warn(
             f"The gain changes by {gain_change(gains):.0%} along the series, beyond "
             "what the model allows for, so some crossings will be lost. "
             "Use EBPModel.from_data, which learns this from the scan.",
             stacklevel=3,
         )
+
+
+def _shown_change(acquisition: Acquisition, gains: Floats) -> float:
+    """Return the greatest change between volumes that have the same b-value.
+
+    The rest is extrapolated: shells that come in blocks may each drift afresh.
+    """
+    return max(gain_change(gains[alike]) for alike in alike_volumes(acquisition))
 
 
 def _estimate(acquisition: Acquisition, data: np.ndarray, sample: Integers) -> Floats:

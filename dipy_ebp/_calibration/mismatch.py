@@ -9,8 +9,8 @@ import numpy as np
 
 from dipy_ebp._calibration.first_guess import LEAST_LIVING_SCALE, rough_scale
 from dipy_ebp._calibration.hidden_noise import AMPLE_SAMPLE, noise_inflation
+from dipy_ebp._calibration.motion import measure_motion
 from dipy_ebp._calibration.spoiled import SPOILED_SHARE
-from dipy_ebp._core import constants
 from dipy_ebp._core.acquisition import Acquisition
 from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._core.inputs import read_voxels
@@ -18,10 +18,14 @@ from dipy_ebp._core.prior import Prior
 from dipy_ebp._core.tables import Tables
 from dipy_ebp._core.upsampling import upsampling_factors
 from dipy_ebp._results.predict import residuals
+from dipy_ebp._results.tissues import is_clear
 from dipy_ebp._solver.interface import SignalModel
 
 _MOST_VOXELS, _MOST_READ = 20_000, 200
 _WIDELY = 1.4  # a ratio of noise levels; it doubles or halves all evidence
+# Corrected scans keep under a tenth of a voxel. From this much on, an edge differs
+# between volumes by more than the noise, and that passes for a fascicle.
+_MOST_MOTION = 0.25
 _ADVICE = "Use EBPModel.from_data, which learns this from the scan."
 
 
@@ -36,19 +40,25 @@ class FittedScan(NamedTuple):
     sigmas: Floats | None
     results: Tables
 
+    def errors(self, where: Integers) -> Floats:
+        """Return the residuals of the voxels at these C-order positions."""
+        results = self.results.select(np.searchsorted(np.flatnonzero(self.mask), where))
+        voxels = read_voxels(self.data, where)
+        return residuals(self.signal_model, self.acquisition, results, voxels)
+
 
 def warn_of_mismatch(scan: FittedScan) -> None:
-    """Warn of spoiled volumes, and of a noise level or a tissue that is unexpected."""
+    """Warn of spoiled volumes and motion, and of unexpected noise or tissue."""
     if len(scan.results) < AMPLE_SAMPLE:
         return
     voxels = scan.results.voxels
-    tissue = np.flatnonzero(voxels["S0"] > constants.LEAST_SNR * voxels["rmse"])
+    tissue = np.flatnonzero(is_clear(scan.results))
     if len(tissue) < AMPLE_SAMPLE:
         return
     # Free water has next to no weighted signal to judge by.
     solid = voxels["S0"][tissue] * (1 - voxels["isotropic_fractions"][tissue, -1])
     tissue = _spread(tissue[solid >= 0.5 * np.quantile(solid, 0.9)], _MOST_VOXELS)
-    for check in _spoiled_volumes, _wrong_sigma, _slow_tissue, _denoising:
+    for check in _spoiled_volumes, _motion, _wrong_sigma, _slow_tissue, _denoising:
         for message in check(scan, tissue):
             warnings.warn(message, stacklevel=3)
 
@@ -65,6 +75,20 @@ def _spoiled_volumes(scan: FittedScan, tissue: Integers) -> Iterator[str]:
             f"Volume(s) {', '.join(map(str, spoiled))} (counting from 0) disagree with "
             "the rest in much of the tissue, and were set aside there; see "
             "fit.outliers. They may be spoiled, or not match the gradient table."
+        )
+
+
+def _motion(scan: FittedScan, tissue: Integers) -> Iterator[str]:
+    if scan.mask.ndim != 3:
+        return
+    clear = np.flatnonzero(scan.mask)[is_clear(scan.results)]  # CSF makes the edges
+    weighted = ~scan.acquisition.is_b0
+    motion = measure_motion(scan.data, scan.mask, weighted, clear, scan.errors)
+    if motion > _MOST_MOTION:
+        yield (
+            f"The volumes lie about {motion:.1f} voxels or more from each other, from "
+            "head motion or eddy currents. That makes false fascicles, even probable "
+            "ones. Correct the scan for motion first, as FSL's eddy does."
         )
 
 
@@ -108,12 +132,6 @@ def _denoising(scan: FittedScan, tissue: Integers) -> Iterator[str]:
     if scan.sigmas is not None or scan.prior.sigma is not None or scan.mask.ndim < 2:
         return
     positions = np.flatnonzero(scan.mask)
-
-    def errors(where: Integers) -> Floats:
-        results = scan.results.select(np.searchsorted(positions, where))
-        voxels = read_voxels(scan.data, where)
-        return residuals(scan.signal_model, scan.acquisition, results, voxels)
-
     bundles = _spread(tissue[scan.results.counts("fascicles")[tissue] > 0], _MOST_READ)
     inflation = noise_inflation(
         scan.acquisition,
@@ -121,7 +139,7 @@ def _denoising(scan: FittedScan, tissue: Integers) -> Iterator[str]:
         scan.mask,
         upsampling_factors(scan.data, positions[bundles]),
         positions[bundles],
-        errors,
+        scan.errors,
     )
     if inflation > 1:
         yield (

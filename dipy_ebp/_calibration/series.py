@@ -90,7 +90,8 @@ class _Regression(NamedTuple):
 
 def trend(acquisition: Acquisition, values: Floats) -> Trend | None:
     """Return the steps and the drift in the values, if they have any."""
-    levels = orth(_levels(acquisition))
+    alike = alike_volumes(acquisition)
+    levels = orth(np.column_stack([acquisition.isotropic_basis(), *alike]))
     tensors = _tensors(acquisition, levels)
     contrasts = null_space(np.column_stack([levels, tensors]).T)
     if contrasts.shape[1] < _LEAST_SPARE:
@@ -136,17 +137,17 @@ def _likeliest(
     return Trend(terms.columns[:, chosen] @ sizes, probe)
 
 
-def _levels(acquisition: Acquisition) -> Floats:
-    """Return columns that span whatever depends only on b and its tensor's shape."""
+def alike_volumes(acquisition: Acquisition) -> list[np.ndarray]:
+    """Return a mask of the volumes of each b-value and shape of its tensor."""
     bvals = np.where(acquisition.is_b0, 0, acquisition.bvals)
-    columns, left = [acquisition.isotropic_basis()], np.ones(len(bvals), dtype=bool)
+    levels, left = [], np.ones(len(bvals), dtype=bool)
     while left.any():
         lowest = np.flatnonzero(left)[bvals[left].argmin()]
         alike = acquisition.shapes == acquisition.shapes[lowest]
         level = left & alike & (bvals <= _SAME_B * bvals[lowest])
-        columns.append(level)
+        levels.append(level)
         left &= ~level
-    return np.column_stack(columns)
+    return levels
 
 
 def _sizes(acquisition: Acquisition) -> Floats:

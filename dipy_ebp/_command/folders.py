@@ -11,6 +11,7 @@ from dipy_ebp._command.log import logger
 from dipy_ebp._core.atomic import making_folder, try_writing
 
 _HELD = (errno.EACCES, errno.EAGAIN, errno.EDEADLK)
+_NO_LINK = getattr(os, "O_NOFOLLOW", 0)  # or a link's target would get the lock's mode
 
 
 def check_writable(paths: Iterable[Path]) -> None:
@@ -33,11 +34,14 @@ def claiming(path: Path) -> Iterator[None]:
     The system ends the lock with the process, so a killed job blocks nobody. The usual
     libraries leave their lock's file behind, which here would be among the results.
     """
-    lock = path.with_name(f".{path.name}.lock")
+    lock = _lock_of(path)
     with ExitStack() as stack:
         while (descriptor := _open(lock, stack)) is not None:
             stack.callback(os.close, descriptor)
-            _lock(descriptor, path)
+            if not _lock(descriptor, path):
+                if _is_ours(descriptor):
+                    stack.callback(_remove, lock)
+                break
             # Its last holder may have removed the file since it was opened.
             with suppress(FileNotFoundError):
                 if os.path.samestat(os.fstat(descriptor), lock.stat()):
@@ -48,18 +52,26 @@ def claiming(path: Path) -> Iterator[None]:
 
 def _open(lock: Path, stack: ExitStack) -> int | None:
     """Return None where the folder cannot be written; its results may still be read."""
-    with suppress(OSError):
+    try:
         stack.enter_context(making_folder(lock.parent))
         if sys.platform == "win32":  # which removes a file only once all have closed it
             stack.callback(_remove, lock)
         try:
-            return os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
-        except PermissionError:  # another user's
+            descriptor = os.open(lock, os.O_RDWR | os.O_CREAT | _NO_LINK, 0o666)
+        except OSError:  # another user's, or on a disk that is now read-only
             return os.open(lock, os.O_RDONLY)
-    return None
+    except OSError:
+        if os.path.lexists(lock):
+            raise _foreign(lock) from None
+        return None
+    if sys.platform != "win32":
+        with suppress(OSError):  # so that other users can try it, whatever the umask
+            os.fchmod(descriptor, 0o666)
+    return descriptor
 
 
-def _lock(descriptor: int, path: Path) -> None:
+def _lock(descriptor: int, path: Path) -> bool:
+    """Take the lock, or raise if it is held. Return False if the folder has none."""
     try:
         if sys.platform == "win32":
             import msvcrt
@@ -75,10 +87,29 @@ def _lock(descriptor: int, path: Path) -> None:
                 f"{path}: another job is making these results now. Wait for it, or "
                 "write elsewhere."
             ) from None
+        if error.errno == errno.EBADF:  # NFS locks only a file that is open to write
+            raise _foreign(_lock_of(path)) from None
         logger.warning(
             "%s has no locks (%s). Let no other job write the same results.",
             *(path.parent, error.strerror),
         )
+        return False
+    return True
+
+
+def _lock_of(path: Path) -> Path:
+    return path.with_name(f".{path.name}.lock")
+
+
+def _foreign(lock: Path) -> FileExistsError:
+    return FileExistsError(
+        f"{lock}: another job may be making these results now, and its lock is closed "
+        "to this user. Wait for it, write elsewhere, or remove the lock if it is dead."
+    )
+
+
+def _is_ours(descriptor: int) -> bool:
+    return sys.platform == "win32" or os.fstat(descriptor).st_uid == os.geteuid()
 
 
 def _remove(lock: Path) -> None:

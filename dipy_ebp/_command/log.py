@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from dipy_ebp._core.notes import Note
+
 # DIPY's own logger does not reach the handler that --log_file sets up.
 logger = logging.getLogger("dipy_ebp")
 
@@ -26,10 +28,15 @@ def explain(error: Exception) -> str:
 def logged_warnings(reword: Callable[[str], str]) -> Iterator[list[str]]:
     """Log and collect warnings as plain lines, but for those reworded to nothing."""
     messages: list[str] = []
+    shown = {""}
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        words = reword(str(message))
-        if words and words not in messages:
+        if (words := reword(str(message))) in shown:
+            return
+        shown.add(words)
+        if isinstance(message, Note):
+            logger.info("%s", words)
+        else:
             messages.append(words)
             logger.warning("%s", words)
 

@@ -57,7 +57,7 @@ def replacing_all(paths: dict[str, Path]) -> Iterator[dict[str, Path]]:
     with ExitStack() as stack:
         for path in paths.values():
             stack.enter_context(making_folder(path.parent))
-            _remove_abandoned_drafts(path)
+            remove_abandoned_drafts(path)
         drafts = {
             name: stack.enter_context(replacing(paths[name]))
             for name in reversed(paths)
@@ -82,7 +82,7 @@ def making_folder(path: Path) -> Iterator[None]:
                 folder.rmdir()
 
 
-def _remove_abandoned_drafts(path: Path) -> None:
+def remove_abandoned_drafts(path: Path) -> None:
     """Free the space that a killed run's hidden drafts of this file still hold."""
     name = re.compile(rf"(\.partial-\w{{8}}-)+{re.escape(path.name)}")
     for draft in path.parent.glob(".partial-*"):

@@ -43,6 +43,11 @@ class Tables:
         """Each voxel's first row in each table."""
         return {name: _starts(self.counts(name)) for name in RAGGED}
 
+    def totals(self, table: Ragged, values: np.ndarray) -> np.ndarray:
+        """Return each voxel's sum of `values`, one for each row of a table."""
+        owners = np.repeat(np.arange(len(self)), self.counts(table))
+        return np.bincount(owners, values, len(self))
+
     def outliers(self, n_measurements: int) -> np.ndarray:
         """Return which samples of each voxel were set aside. They are kept as bits."""
         return np.unpackbits(self.voxels["outliers"], 1, n_measurements).view(bool)

@@ -9,6 +9,7 @@ import itertools
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack
 from types import ModuleType
 from typing import Any
 
@@ -21,6 +22,22 @@ Stream = Generator[Tables, None, None]
 
 _TASKS_PER_WORKER = 4  # in flight
 _RETRIES = 3
+
+
+class Workers(ExitStack):
+    """The workers of one fit. A cluster is started once, and kept for every pass."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self.count, self._clusters = count, list[Any]()
+
+    def cluster(
+        self, connect: Callable[..., AbstractContextManager[Any]], module: ModuleType
+    ) -> Any:
+        """Return what `connect` gives, which stays open until this is closed."""
+        if not self._clusters:
+            self._clusters.append(self.enter_context(connect(module, self.count)))
+        return self._clusters[0]
 
 
 def _in_order(
@@ -60,23 +77,23 @@ def _run(fitter: Fitter, *task: Any) -> Tables:
     return fitter(*task)
 
 
-def _serial(fitter: Fitter, tasks: Tasks, n_workers: int) -> Stream:
+def _serial(fitter: Fitter, tasks: Tasks, workers: Workers) -> Stream:
     for task in tasks:
         yield fitter(*task)
 
 
-def _threads(fitter: Fitter, tasks: Tasks, n_workers: int) -> Stream:
-    if n_workers == 1:
-        yield from _serial(fitter, tasks, n_workers)
+def _threads(fitter: Fitter, tasks: Tasks, workers: Workers) -> Stream:
+    if workers.count == 1:
+        yield from _serial(fitter, tasks, workers)
         return
-    with ThreadPoolExecutor(n_workers, "dipy_ebp") as pool:
+    with ThreadPoolExecutor(workers.count, "dipy_ebp") as pool:
         yield from _in_order(
-            tasks, lambda: n_workers, lambda *task: pool.submit(fitter, *task)
+            tasks, lambda: workers.count, lambda *task: pool.submit(fitter, *task)
         )
 
 
-def _joblib(fitter: Fitter, tasks: Tasks, n_workers: int) -> Stream:
-    joblib = _optional("joblib", "joblib")
+def _joblib(fitter: Fitter, tasks: Tasks, workers: Workers) -> Stream:
+    joblib, n_workers = _optional("joblib", "joblib"), workers.count
     calls = (joblib.delayed(_run)(fitter, *task) for task in tasks)
     backend = joblib.parallel.get_active_backend()[0]
     streams = getattr(backend, "supports_return_generator", False)
@@ -89,27 +106,27 @@ def _joblib(fitter: Fitter, tasks: Tasks, n_workers: int) -> Stream:
             yield from parallel(batch)
 
 
-def _dask(fitter: Fitter, tasks: Tasks, n_workers: int) -> Stream:
-    with dask_client(_optional("distributed", "dask"), n_workers) as client:
-        # Data travels inside each task, not by scatter, so a lost worker loses nothing.
-        yield from _in_order(
-            tasks,
-            lambda: max(sum(client.nthreads().values()), n_workers),
-            lambda *task: client.submit(_run, fitter, *task, pure=False),
-        )
+def _dask(fitter: Fitter, tasks: Tasks, workers: Workers) -> Stream:
+    client = workers.cluster(dask_client, _optional("distributed", "dask"))
+    # Data travels inside each task, not by scatter, so a lost worker loses nothing.
+    yield from _in_order(
+        tasks,
+        lambda: max(sum(client.nthreads().values()), workers.count),
+        lambda *task: client.submit(_run, fitter, *task, pure=False),
+    )
 
 
-def _ray(fitter: Fitter, tasks: Tasks, n_workers: int) -> Stream:
+def _ray(fitter: Fitter, tasks: Tasks, workers: Workers) -> Stream:
     ray = _optional("ray", "ray")
-    with ray_connection(ray, n_workers):
-        remote = ray.remote(max_retries=_RETRIES)(_run)
-        yield from _in_order(
-            tasks,
-            lambda: max(int(ray.cluster_resources().get("CPU", 0)), n_workers),
-            lambda *task: remote.remote(fitter, *task),
-            ray.get,
-            ray.cancel,
-        )
+    workers.cluster(ray_connection, ray)
+    remote = ray.remote(max_retries=_RETRIES)(_run)
+    yield from _in_order(
+        tasks,
+        lambda: max(int(ray.cluster_resources().get("CPU", 0)), workers.count),
+        lambda *task: remote.remote(fitter, *task),
+        ray.get,
+        ray.cancel,
+    )
 
 
 _ENGINES = {
@@ -121,7 +138,7 @@ _ENGINES = {
 }
 
 
-def find_engine(name: str | None) -> Callable[[Fitter, Tasks, int], Stream]:
+def find_engine(name: str | None) -> Callable[[Fitter, Tasks, Workers], Stream]:
     """Return the function that runs tasks on the named engine."""
     if name not in _ENGINES:
         raise ValueError(f"engine must be one of {list(_ENGINES)}, got {name!r}.")

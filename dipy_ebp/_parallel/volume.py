@@ -9,11 +9,14 @@ from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.inputs import read_voxels, rows_of
 from dipy_ebp._core.status import Status
 from dipy_ebp._core.tables import Tables, concatenate
-from dipy_ebp._parallel.engines import Fitter, Tasks, find_engine
+from dipy_ebp._parallel.engines import Fitter, Tasks, Workers, find_engine
 from dipy_ebp._parallel.progress import progress_bar
 from dipy_ebp._parallel.threads import count_workers
 
 _PROCESS_TASK_FACTOR = 8  # tasks for other processes are larger, to pay for the trip
+
+# Any mask of a whole brain takes in a few empty voxels, far fewer than this share.
+_WHOLE_BRAIN, _MOST_EMPTY = 10_000, 0.005
 
 
 class Runner:
@@ -22,7 +25,7 @@ class Runner:
     def __init__(
         self, engine: str | None, n_jobs: int | None, n_fits: int, verbose: bool
     ) -> None:
-        self._run, self._n_workers = find_engine(engine), count_workers(n_jobs)
+        self._run, self._workers = find_engine(engine), Workers(count_workers(n_jobs))
         self.in_process = engine in (None, "serial")
         # Even a hidden bar starts a thread.
         self._progress = progress_bar(n_fits, verbose) if verbose else None
@@ -30,7 +33,7 @@ class Runner:
     def gather(self, fit: Fitter, tasks: Tasks) -> Tables:
         """Return the joined results of one or more tasks."""
         parts = []
-        with closing(self._run(fit, tasks, self._n_workers)) as stream:
+        with closing(self._run(fit, tasks, self._workers)) as stream:
             for part in stream:
                 parts.append(part)
                 self.count(len(part))
@@ -42,7 +45,8 @@ class Runner:
             self._progress.update(n_fits)
 
     def close(self) -> None:
-        """End the progress bar."""
+        """Stop any cluster that was started, and end the progress bar."""
+        self._workers.close()
         if self._progress is not None:
             self._progress.close()
 
@@ -79,7 +83,7 @@ def warn_of_faults(status: np.ndarray) -> None:
     """Sum up the voxels that are flagged, for the caller of `EBPModel.fit`."""
     if not len(status):
         warnings.warn("The mask is empty: no voxel was fitted.", stacklevel=3)
-    elif np.count_nonzero(status):
+    elif np.count_nonzero(status) and not _is_rim(status):
         codes, counts = np.unique(status[status != 0], return_counts=True)
         faults = ", ".join(
             f"{count} {Status(code).name}"
@@ -90,3 +94,10 @@ def warn_of_faults(status: np.ndarray) -> None:
             f"{faults}.",
             stacklevel=3,
         )
+
+
+def _is_rim(status: np.ndarray) -> bool:
+    """Tell whether the flagged voxels are only what a sound brain's mask takes in."""
+    flagged = status[status != 0]
+    is_few = len(status) >= _WHOLE_BRAIN and len(flagged) <= _MOST_EMPTY * len(status)
+    return is_few and bool((flagged == Status.NO_SIGNAL).all())

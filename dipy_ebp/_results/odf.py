@@ -130,3 +130,9 @@ def project_odf(
 
     map_batches(project, len(rows), _BATCH, n_threads)
     return sh.reshape(*mask.shape, size)
+
+
+def sh_gfa(sh: Floats) -> Floats:
+    """Return the generalised fractional anisotropy of coefficients; 0 for no ODF."""
+    power = np.einsum("...i,...i->...", sh, sh)
+    return np.sqrt(np.maximum(power - sh[..., 0] ** 2, 0) / np.where(power, power, 1))

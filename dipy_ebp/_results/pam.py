@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from dipy_ebp._core.arrays import Floats
-from dipy_ebp._results.odf import sh_basis
+from dipy_ebp._results.odf import sh_basis, sh_gfa
 
 
 class _Peaks(PeaksAndMetrics):
@@ -26,11 +26,6 @@ class _Peaks(PeaksAndMetrics):
 def _nearest_vertices(directions: Floats) -> np.ndarray:
     vertices = default_sphere.vertices
     return KDTree(np.vstack([vertices, -vertices])).query(directions)[1] % len(vertices)
-
-
-def _gfa(sh: Floats) -> Floats:
-    power = np.einsum("...i,...i->...", sh, sh)
-    return np.sqrt((power - sh[..., 0] ** 2) / np.where(power, power, 1))
 
 
 def make_pam(
@@ -49,7 +44,7 @@ def make_pam(
     present = pam.peak_values > 0
     directions = pam.peak_dirs[present]
     pam.peak_indices = np.full(present.shape, -1, dtype=np.int32)
-    pam.qa, pam.gfa, pam.odf = pam.peak_values, _gfa(sh), None
+    pam.qa, pam.gfa, pam.odf = pam.peak_values, sh_gfa(sh), None
     if off_grid and len(directions):
         pam.sphere = Sphere(xyz=directions)
         pam.peak_indices[present] = np.arange(len(directions))

@@ -18,10 +18,12 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 
 from dipy_ebp._core.atomic import replacing
+from dipy_ebp._core.placement import Placement, check_placement
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._core.status import Status
 from dipy_ebp._core.tables import MAX_FASCICLES, RAGGED, TABLES, Tables
 from dipy_ebp._results import version_1
+from dipy_ebp._results.tissues import Scale
 
 _FORMAT, _VERSION = "dipy_ebp fit", 3
 _MOST_ROWS = {"kernels": 64, "fascicles": MAX_FASCICLES}  # of one voxel
@@ -66,6 +68,9 @@ _DAMAGE = (
 )
 
 
+_Parts = tuple[Any, np.ndarray, Tables, Placement, Scale | None]
+
+
 class _NewerFormat(Exception):
     pass
 
@@ -76,12 +81,15 @@ def write_fit(
     options: dict[str, Any],
     mask: np.ndarray,
     results: Tables,
+    placement: Placement,
+    scale: Scale,
 ) -> None:
     """Write a fit and the arguments that rebuild its model."""
     prior = options["prior"] and dataclasses.asdict(options["prior"])
     timing = {name: getattr(gtab, name) for name in ("big_delta", "small_delta")}
     options = dict(options)
     given = {"btens": getattr(gtab, "btens", None), "gains": options.pop("gains", None)}
+    given |= {**placement._asdict(), "bias_field": scale.field}
     extras: dict[str, Any] = {
         name: np.asarray(array, float)
         for name, array in given.items()
@@ -95,6 +103,7 @@ def write_fit(
             "b0_threshold": float(gtab.b0_threshold),
             **{name: np.asarray(value).tolist() for name, value in timing.items()},
         },
+        "scale": {"references": scale.references, "no_field": scale.no_field},
     }
     with replacing(path) as draft, draft.open("wb") as file:
         np.savez(
@@ -113,10 +122,8 @@ def write_fit(
         )
 
 
-def read_fit(
-    path: str | os.PathLike[str], make_model: Callable[..., Any]
-) -> tuple[Any, np.ndarray, Tables]:
-    """Return the model, the mask and the results in a file."""
+def read_fit(path: str | os.PathLike[str], make_model: Callable[..., Any]) -> _Parts:
+    """Return the model in a file, and the other parts of its fit."""
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -137,9 +144,7 @@ def read_fit(
             ) from error
 
 
-def _parse(
-    arrays: Mapping[str, np.ndarray], make_model: Callable[..., Any]
-) -> tuple[Any, np.ndarray, Tables]:
+def _parse(arrays: Mapping[str, np.ndarray], make_model: Callable[..., Any]) -> _Parts:
     header = json.loads(arrays["header"].tobytes())
     if header["format"] != _FORMAT or header["version"] < 1:
         raise ValueError("its header names another format")
@@ -161,7 +166,21 @@ def _parse(
     mask = np.array(arrays["mask"], dtype=bool, order="C")
     results = _READERS[header["version"]](arrays)
     _check(results, int(mask.sum()))
-    return make_model(gtab, **{**options, "prior": prior}), mask, _native(results)
+    affine, voxel_size = map(arrays.get, Placement._fields)
+    placement = check_placement(affine, voxel_size, mask.shape)
+    scale = None
+    if "scale" in header:
+        scale = _read_scale(header["scale"], arrays["bias_field"], len(results))
+    model = make_model(gtab, **{**options, "prior": prior})
+    return model, mask, _native(results), placement, scale
+
+
+def _read_scale(entries: dict[str, Any], field: np.ndarray, n_voxels: int) -> Scale:
+    references = {name: float(v) for name, v in dict(entries["references"]).items()}
+    values = np.r_[field, list(references.values())]
+    if field.shape != (n_voxels,) or not (np.isfinite(values) & (values > 0)).all():
+        raise ValueError("its bias field or its references are out of range")
+    return Scale(field.astype(float), references, entries["no_field"])
 
 
 def _read_named_arrays(arrays: Mapping[str, np.ndarray]) -> Tables:

@@ -4,28 +4,12 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from dipy_ebp._core.arrays import Floats, Integers
+from dipy_ebp._core.arrays import Integers
 
 OFFSETS = np.array([o for o in itertools.product((-1, 0, 1), repeat=3) if any(o)])
 
 _BLOCK = 16  # voxels along each side; the shell around it adds another 40%
-
-
-def check_voxel_size(voxel_size: ArrayLike | None) -> Floats:
-    """Return the three sides of a voxel; by default, a cube's."""
-    if voxel_size is None:
-        return np.ones(3)
-    try:
-        sides = np.asarray(voxel_size, dtype=float)
-    except (TypeError, ValueError):
-        sides = np.zeros(0)
-    if sides.shape != (3,) or not (np.isfinite(sides) & (sides > 0)).all():
-        raise ValueError(
-            f"voxel_size must be three positive numbers, got {voxel_size!r}."
-        )
-    return sides
 
 
 class Lattice:

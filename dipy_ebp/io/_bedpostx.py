@@ -48,7 +48,7 @@ class _Fibre(NamedTuple):
 def save_bedpostx(
     folder: str | os.PathLike[str],
     fit: EBPFit,
-    affine: ArrayLike,
+    affine: ArrayLike | None = None,
     *,
     rng: int | np.random.Generator | None = None,
 ) -> None:
@@ -63,8 +63,8 @@ def save_bedpostx(
         Made if need be. An earlier export there is replaced once the new one is whole.
     fit : EBPFit
         Of a 3-D volume, by the refined algorithm, with b-vectors in array axes.
-    affine : array_like, shape (4, 4)
-        From voxel indices to the scanner frame.
+    affine : array_like, shape (4, 4), optional
+        From voxel indices to the scanner frame. By default, `fit.affine`.
     rng : int or numpy.random.Generator, optional
         The same one gives the same samples.
 
@@ -82,7 +82,7 @@ def save_bedpostx(
         maps, total = MapWriter(mask, affine), np.zeros(np.count_nonzero(mask))
         for k, fibre in enumerate(fibres):
             fibre = fibre._replace(dirs=fibre.dirs * signs)
-            samples = _sample(fibre, rng, everywhere=k == 0)
+            samples = _sample(fibre, rng)
             mean = samples[2].mean(axis=1)
             total += mean
             images = *samples, mean, fibre.dirs
@@ -112,18 +112,16 @@ def _fibres(voxels: EBPFit) -> list[_Fibre]:
     return fibres
 
 
-def _sample(fibre: _Fibre, rng: np.random.Generator, everywhere: bool) -> np.ndarray:
+def _sample(fibre: _Fibre, rng: np.random.Generator) -> np.ndarray:
     """Return the polar angles, azimuths and fractions, as (3, voxels, samples).
 
-    A fibre that is absent from a draw points anywhere, as in bedpostx. The first must
-    do so `everywhere`, because probtrackx starts along it and ends at an angle of zero.
+    A fibre that is absent from a draw points anywhere, as in bedpostx.
     """
     from dipy_ebp.tracking._draws import draw_fascicles  # DIPY imports slowly
 
     samples = np.zeros((3, len(fibre.dirs), _N_SAMPLES), np.float32)
-    drawn = np.flatnonzero(everywhere | (fibre.fractions > 0))
-    for start in range(0, len(drawn), _BATCH):
-        rows = drawn[start : start + _BATCH]
+    for start in range(0, len(fibre.dirs), _BATCH):
+        rows = slice(start, start + _BATCH)
         dirs, probabilities, cones, fractions = (
             array[rows, None].repeat(_N_SAMPLES, axis=1) for array in fibre
         )

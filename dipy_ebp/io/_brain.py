@@ -17,7 +17,7 @@ _STRIPPED = 0.75  # of the voxels with any signal, in a scan that holds only bra
 
 
 def find_brain(b0: Floats, weighted: Floats, sides: Floats) -> np.ndarray:
-    """Return the brain, or all that has a signal if nothing else is in the scan."""
+    """Return the brain in two mean images; or all with a signal, if that is all."""
     measured = (b0 > 0) | (weighted > 0)
     # Alone, the b0s lose deep white matter, and the others lose the ventricles.
     signal = np.sqrt(weighted * b0)
@@ -29,6 +29,9 @@ def find_brain(b0: Floats, weighted: Floats, sides: Floats) -> np.ndarray:
         head.all()
         or not head.any()
         or np.median(signal[~head]) > _MOST_BACKGROUND * np.median(signal[head])
+        # In a crop the threshold parts tissue from CSF. Unweighted, either outshines
+        # the other's weighted signal, and air does not.
+        or np.median(b0[~head]) > np.median(weighted[head])
     ):
         return _filled(measured)
 

@@ -1,22 +1,22 @@
-"""Reading the bundles in a tractogram, without holding their streamlines in memory."""
+"""Reading the bundles in a tractogram, in one pass over the file."""
 
 import json
 import struct
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import nibabel as nib
 import numpy as np
 from nibabel.streamlines.tractogram_file import DataError, HeaderError
 
 from dipy_ebp._core.arrays import Floats
+from dipy_ebp.io._pyafq import label_names
 
-ENDINGS = (".trk", ".tck", ".trx", ".trk.gz")
+ENDINGS = (".trk", ".tck", ".trx", ".trk.gz", ".tck.gz")
 
 _DAMAGE = (
     *(DataError, HeaderError, zipfile.BadZipFile, struct.error, zlib.error),
@@ -32,114 +32,96 @@ class Grid(NamedTuple):
     affine: Floats
 
 
-class Bundle:
-    """A file's streamlines, or one group of them, in scanner millimetres.
+class Bundle(NamedTuple):
+    """A file's streamlines, or one named group of them, in scanner millimetres."""
 
-    Each iteration reads the file again. Errors begin with its path.
-    """
-
-    def __init__(
-        self,
-        path: Path,
-        group: str | None,
-        grid: Grid | None,
-        count: int,
-        read: Callable[[], Iterator[np.ndarray]],
-    ) -> None:
-        self.path, self.group, self.grid, self._read = path, group, grid, read
-        self.count = count  # as the header claims; 0 if it does not say
-
-    def __iter__(self) -> Iterator[np.ndarray]:
-        with _naming_damage(self.path):
-            yield from self._read()
+    group: str | None
+    streamlines: Any
+    grid: Grid | None
 
 
-def open_bundles(path: Path) -> list[Bundle]:
-    """Read a tractogram's header. A TRX file with groups has a bundle for each."""
-    path.open("rb").close()  # for the system's own words on a missing file
-    if not path.name.lower().endswith(ENDINGS):
+def is_tractogram(path: Path) -> bool:
+    """Tell a tractogram by its name. A TRX may also be a folder of any name."""
+    return path.name.lower().endswith(ENDINGS) or (path / "header.json").is_file()
+
+
+def bare_name(path: Path) -> str:
+    """Return a tractogram's name without its ending."""
+    ending = next((e for e in ENDINGS if path.name.lower().endswith(e)), "")
+    return path.name[: len(path.name) - len(ending)]
+
+
+def read_bundles(path: Path) -> list[Bundle]:
+    """Return a bundle for each group of a TRX, or label of pyAFQ's; or else one."""
+    if not path.is_dir():
+        path.open("rb").close()  # for the system's own words on a missing file
+    if not is_tractogram(path):
         raise ValueError(f"{path}: this is not a tractogram (.trk, .tck or .trx).")
     with _naming_damage(path):
-        return _open_trx(path) if path.suffix.lower() == ".trx" else [_open_other(path)]
+        if path.is_dir():
+            return _read_trx(path)
+        if path.suffix.lower() == ".trx":
+            with zipfile.ZipFile(path) as archive:
+                return _read_trx(zipfile.Path(archive))
+        if path.name.lower().endswith((".tck", ".tck.gz")):
+            return [Bundle(None, nib.streamlines.load(path).streamlines, None)]
+        whole, labels = _read_trk(path)
+    if labels is None:
+        return [whole]
+    names = label_names(path.with_name(f"{bare_name(path)}.json"), labels)
+    return [
+        Bundle(name, whole.streamlines[labels == label], whole.grid)
+        for label, name in names.items()
+    ] or [whole]
 
 
-def _open_other(path: Path) -> Bundle:
-    file = nib.streamlines.load(path, lazy_load=True)
-    header = file.header
-    if isinstance(file, nib.streamlines.TckFile):  # whose end is marked
-        count = max(int(header.get("count", 0)), 0)
-        return Bundle(path, None, None, count, lambda: iter(file.streamlines))
-    count = int(header["nb_streamlines"])
-
-    def read() -> Iterator[np.ndarray]:
-        found = 0
-        for line in file.streamlines:
-            found += 1
-            yield line
-        if count and found != count:
-            raise EOFError(f"it holds {found} of {count} streamlines")
-
-    grid = _grid(header["dimensions"], header["voxel_to_rasmm"])
-    return Bundle(path, None, grid, count, read)
+def _read_trk(path: Path) -> tuple[Bundle, np.ndarray | None]:
+    # Loading puts the number that was found in place of the header's.
+    claimed = nib.streamlines.load(path, lazy_load=True).header["nb_streamlines"]
+    file = nib.streamlines.load(path)
+    if claimed and claimed != len(file.streamlines):
+        raise EOFError(f"it holds {len(file.streamlines)} of {claimed} streamlines")
+    grid = _grid(file.header["dimensions"], file.header["voxel_to_rasmm"])
+    labels = file.tractogram.data_per_streamline.get("bundle")
+    return Bundle(None, file.streamlines, grid), None if labels is None else labels[
+        :, 0
+    ]
 
 
 # trx-python maps the file for writing, so it cannot open a read-only one, and it checks
-# no checksum. The format is a zip archive of plain arrays, named by their types.
-def _open_trx(path: Path) -> list[Bundle]:
-    with zipfile.ZipFile(path) as archive:
-        header = json.loads(archive.read("header.json"))
-        grid = _grid(header["DIMENSIONS"], header["VOXEL_TO_RASMM"])
-        count = int(header["NB_STREAMLINES"])
-        if not count:
-            return [Bundle(path, None, grid, 0, lambda: iter(()))]
-        offsets = _array(archive, _member(archive, "offsets."))
-        if len(offsets) == count:  # the format's first draft left the end out
-            offsets = np.append(offsets, header["NB_VERTICES"])
-        lengths = np.diff(offsets.astype(np.int64))
-        if len(lengths) != count or offsets[0] or (lengths < 0).any():
-            raise ValueError("its offsets do not match its header")
-        groups = {
-            name.removeprefix("groups/").rpartition(".")[0]: _array(archive, name)
-            for name in sorted(archive.namelist())
-            if name.startswith("groups/") and not name.endswith("/")
-        }
-    bundles = []
-    for group, members in groups.items() or [(None, np.arange(count))]:
-        wanted = np.zeros(count, dtype=bool)
-        wanted[members] = True
-        read = partial(_read_trx, path, lengths, np.packbits(wanted))
-        bundles.append(Bundle(path, group, grid, int(wanted.sum()), read))
-    return bundles
+# no checksum. The format is a folder or archive of plain arrays, named by their types.
+def _read_trx(root: Any) -> list[Bundle]:
+    header = json.loads((root / "header.json").read_bytes())
+    grid = _grid(header["DIMENSIONS"], header["VOXEL_TO_RASMM"])
+    if not (count := int(header["NB_STREAMLINES"])):
+        return [Bundle(None, [], grid)]
+    points = _array(_member(root, "positions.3.")).reshape(-1, 3)
+    offsets = _array(_member(root, "offsets.")).astype(np.int64)
+    if len(offsets) == count:  # the format's first draft left the end out
+        offsets = np.append(offsets, len(points))
+    if len(offsets) != count + 1 or offsets[0] or (np.diff(offsets) < 0).any():
+        raise ValueError("its offsets do not match its header")
+    if offsets[-1] != len(points):
+        raise ValueError("its offsets do not match its points")
+    lines, folder = np.split(points, offsets[1:-1]), root / "groups"
+    groups = sorted(folder.iterdir(), key=str) if folder.exists() else []
+    return [
+        Bundle(file.name.rpartition(".")[0], [lines[i] for i in _array(file)], grid)
+        for file in groups
+        if not file.name.startswith(".")
+    ] or [Bundle(None, lines, grid)]
 
 
-def _read_trx(
-    path: Path, lengths: np.ndarray, wanted: np.ndarray
-) -> Iterator[np.ndarray]:
-    with zipfile.ZipFile(path) as archive:
-        name = _member(archive, "positions.3.")
-        dtype = _dtype(name)
-        if archive.getinfo(name).file_size != 3 * dtype.itemsize * lengths.sum():
-            raise ValueError("its offsets do not match its points")
-        with archive.open(name) as file:
-            for length, is_wanted in zip(lengths, np.unpackbits(wanted), strict=False):
-                raw = file.read(3 * dtype.itemsize * int(length))
-                if is_wanted:
-                    yield np.frombuffer(raw, dtype).reshape(-1, 3)
-
-
-def _member(archive: zipfile.ZipFile, start: str) -> str:
-    for name in archive.namelist():
-        if name.startswith(start):
-            return name
+def _member(root: Any, start: str) -> Any:
+    for file in root.iterdir():
+        if file.name.startswith(start):
+            return file
     raise ValueError(f"it has no {start.partition('.')[0]}")
 
 
-def _dtype(name: str) -> np.dtype:
-    return np.dtype(name.rpartition(".")[2]).newbyteorder("<")
-
-
-def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    return np.frombuffer(archive.read(name), _dtype(name))
+def _array(file: Any) -> np.ndarray:
+    dtype = np.dtype(file.name.rpartition(".")[2]).newbyteorder("<")
+    return np.frombuffer(file.read_bytes(), dtype)
 
 
 def _grid(shape: list[int], affine: list[float]) -> Grid:

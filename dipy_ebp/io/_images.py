@@ -23,7 +23,7 @@ from dipy_ebp.io._mif import MIF_ENDINGS, open_mif
 from dipy_ebp.io._nifti import open_nifti
 from dipy_ebp.io._numbers import LimitError
 
-_GRID_TOLERANCE = 0.05  # in voxels; headers store the affine in single precision
+GRID_TOLERANCE = 0.05  # in voxels; headers store the affine in single precision
 _FORM_TOLERANCE = 0.5  # in voxels; a qform holds angles near 180 degrees poorly
 _MOST_GZIP_RATIO = 1032
 _VOLUMES_AT_ONCE = 48
@@ -112,7 +112,7 @@ class Image:
                 f"on the grid {reference.grid} of {reference.path}."
             )
         shift = reference._shift(self.affine @ inv_ornt_aff(turn, self.grid))
-        if shift > _GRID_TOLERANCE * voxel_sizes(reference.affine).min():
+        if shift > GRID_TOLERANCE * voxel_sizes(reference.affine).min():
             raise ValueError(
                 f"{self.path}: the image is on another grid than {reference.path}: "
                 f"their affines place voxels up to {shift:.3g} mm apart. Resample it."

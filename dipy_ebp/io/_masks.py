@@ -34,7 +34,8 @@ def make_mask(scan: Image, kept: np.ndarray, is_b0: np.ndarray) -> np.ndarray:
     volumes = (v for v, keep in zip(scan.volumes(), kept, strict=True) if keep)
     for volume, unweighted in zip(volumes, is_b0, strict=True):
         sums[int(unweighted)] += np.nan_to_num(volume, posinf=0, neginf=0)
-    weighted, b0 = np.maximum(sums, 0)
+    counts = np.bincount(is_b0, minlength=2).clip(1)
+    weighted, b0 = np.maximum(sums, 0) / counts[:, None, None, None]
     return find_brain(
         b0 if is_b0.any() else weighted, weighted, voxel_sizes(scan.affine)
     )

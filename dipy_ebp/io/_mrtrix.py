@@ -12,11 +12,12 @@ from dipy_ebp._core.atomic import replacing_all
 from dipy_ebp._core.frames import array_to_scanner
 from dipy_ebp._fit import EBPFit
 from dipy_ebp._parallel.threads import count_workers
+from dipy_ebp._results.tissues import tissue_shares
 from dipy_ebp._volume import check_volume, volume_mask
 from dipy_ebp.io._fod import UNIT, make_fod
 from dipy_ebp.io._mif import write_mif
 from dipy_ebp.io._nifti import MapWriter
-from dipy_ebp.io._tissues import choose_references, own_references, tissue_shares
+from dipy_ebp.io._references import choose_references
 
 _FOD, _PEAKS, _TRACTSEG_PEAKS = "fod.nii.gz", "peaks.nii.gz", "peaks_tractseg.nii.gz"
 _TISSUES = {"gm": "gm.nii.gz", "csf": "csf.nii.gz"}
@@ -36,15 +37,15 @@ MRTRIX_FILES = (
 def save_mrtrix(
     folder: str | os.PathLike[str],
     fit: EBPFit,
-    affine: ArrayLike,
+    affine: ArrayLike | None = None,
     *,
     references: Mapping[str, float] | None = None,
     n_jobs: int | None = None,
 ) -> dict[str, float]:
     """Write an FOD, tissues, peaks and fixels for MRtrix3.
 
-    The FOD's lobes and the fixels have the sizes of `EBPFit.densities`, over one
-    reference. Directions are in the scanner frame.
+    The FOD's lobes and the fixels have the sizes of `EBPFit.relative_densities`, and
+    the tissues are free of the bias field too. Directions are in the scanner frame.
 
     Parameters
     ----------
@@ -52,8 +53,8 @@ def save_mrtrix(
         Made if need be. An earlier export there is replaced once the new one is whole.
     fit : EBPFit
         Of a 3-D volume, with b-vectors in array axes.
-    affine : array_like, shape (4, 4)
-        From voxel indices to the scanner frame.
+    affine : array_like, shape (4, 4), optional
+        From voxel indices to the scanner frame. By default, `fit.affine`.
     references : dict, optional
         The values, in the data's units, that are written as 1: "density" for the
         fascicles, and the b=0 signals "wm", "gm" and "csf". By default each comes from
@@ -72,10 +73,10 @@ def save_mrtrix(
         array_to_scanner(affine),
         count_workers(n_jobs),
     )
-    own = own_references(voxels)
+    own, field = voxels._scale.references, voxels._scale.field
     used = choose_references(own, references or {})
     present = np.arange(voxels.fractions.shape[1]) < voxels.n_fascicles[:, None]
-    densities = voxels.densities / used["density"]
+    densities = voxels.densities / (used["density"] * field[:, None])
     fixels = {
         # Not by BLAS, which would start more threads than the user allows.
         _DIRECTIONS: np.einsum("ij,fj->fi", rotation, voxels.peak_dirs[present]),
@@ -88,7 +89,8 @@ def save_mrtrix(
     absent = UNCERTAINTY_FILES.keys() - fixels.keys()
     # A doubtful fascicle is taken to decay as the scan's white matter does.
     decay = own.get("density", used["density"]) / own.get("wm", used["wm"])
-    gain = voxels.S0 * decay / used["density"]
+    s0 = voxels.S0 / field
+    gain = s0 * decay / used["density"]
 
     paths = {name: Path(folder, name) for name in MRTRIX_FILES if name not in absent}
     with replacing_all(paths) as drafts:
@@ -96,7 +98,7 @@ def save_mrtrix(
         fod = make_fod(voxels, fixels[_DENSITY], gain, rotation, n_threads)
         maps.write(drafts[_FOD], fod)
         for tissue, name in _TISSUES.items():
-            amounts = tissue_shares(voxels)[tissue] * voxels.S0 / used[tissue]
+            amounts = tissue_shares(voxels._results)[tissue] * s0 / used[tissue]
             maps.write(drafts[name], UNIT * amounts[:, None])
         _write_fixels(drafts, fixels, mask, voxels.n_fascicles, affine)
         axes = np.zeros(voxels.peak_dirs.shape)

@@ -8,7 +8,7 @@ from typing import Any
 
 from dipy_ebp._core.atomic import replacing
 from dipy_ebp._core.prior import Prior
-from dipy_ebp.io._tissues import check_references
+from dipy_ebp.io._references import check_references
 
 _FORMAT, _VERSION = "dipy_ebp prior", 2  # version 1 has no reference for densities
 _MAX_BYTES = 10**6

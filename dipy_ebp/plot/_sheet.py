@@ -11,6 +11,7 @@ import nibabel as nib
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
@@ -37,6 +38,7 @@ _STYLE = {
     "axes.titley": 1.0,  # or Matplotlib measures every label to place a title
 }
 _FLAGGED = "#00E5FF"
+_LEAST_FIELD = 0.25  # the colours span this much at least, so that a flat one looks so
 _LINE_LENGTH, _DPI = 190, 140
 _PANELS_HEIGHT, _SLABS_HEIGHT, _LINE_HEIGHT = 13.9, 5.5, 0.17  # in inches
 
@@ -49,7 +51,7 @@ class _Grid(NamedTuple):
 def save_sheet(
     path: str | os.PathLike[str],
     fit: EBPFit,
-    affine: ArrayLike,
+    affine: ArrayLike | None = None,
     *,
     data: np.ndarray | None = None,
     sigma: float | ArrayLike | None = None,
@@ -59,7 +61,7 @@ def save_sheet(
 ) -> None:
     """Write the quality-control sheet: one picture in which a bad fit shows.
 
-    It has the fascicles in three planes, three maps, the outliers by slice and volume,
+    It has the fascicles in three planes, four maps, the outliers by slice and volume,
     any changes of gain that were corrected, and one voxel in detail.
 
     Parameters
@@ -68,8 +70,8 @@ def save_sheet(
         Its ending, such as ``.png`` or ``.pdf``, chooses the format.
     fit : EBPFit
         Of a 3-D volume, with b-vectors in array axes.
-    affine : array_like, shape (4, 4)
-        From voxel indices to the scanner frame.
+    affine : array_like, shape (4, 4), optional
+        From voxel indices to the scanner frame. By default, `fit.affine`.
     data : ndarray, shape (X, Y, Z, N), optional
         What was fitted. With it, the sheet shows that voxel's solution path.
     sigma : float or array_like, shape (X, Y, Z), optional
@@ -107,10 +109,10 @@ def save_sheet(
         )
 
         # Placed by hand, because a layout engine would draw everything twice.
-        def row(bottom: float, top: float, **spacing: float) -> Any:
+        def row(bottom: float, top: float, count: int = 3, **spacing: float) -> Any:
             bottom, top = below + bottom, below + top
             edges = {"bottom": bottom / height, "top": top / height, "left": 0.045}
-            return figure.subplots(1, 3, gridspec_kw=edges | spacing)
+            return figure.subplots(1, count, gridspec_kw=edges | spacing)
 
         key = _draw_planes(row(8.8, 13.7, right=0.99, wspace=0.14), fit, grid)
         figure.legend(
@@ -124,7 +126,7 @@ def save_sheet(
             ncols=4,
             frameon=False,
         )
-        _draw_maps(row(4.5, 7.7, right=0.95, wspace=0.3), fit[key], key, grid)
+        _draw_maps(row(4.5, 7.7, 4, right=0.95, wspace=0.3), fit[key], key, grid)
         outliers, odf, errors = row(0.55, 3.6, right=0.97, wspace=0.35)
         _draw_outliers(outliers, spoiled)
         if spoiled is not None and fit.model.gains is not None:
@@ -234,7 +236,7 @@ def _zoom(ax: Axes, grid: _Grid, key: Key) -> None:
 
 
 def _draw_maps(panels: Any, plane: EBPFit, key: Key, grid: _Grid) -> None:
-    counts, stopping, residual = panels
+    counts, stopping, gain, residual = panels
 
     def draw(ax: Axes, values: np.ndarray, title: str, **style: Any) -> Any:
         shown = np.ma.masked_where(~grid.mask[key], values)
@@ -255,6 +257,15 @@ def _draw_maps(panels: Any, plane: EBPFit, key: Key, grid: _Grid) -> None:
     else:
         shares, title = plane.fractions.sum(axis=-1), "Fascicles' share of S0"
     draw(stopping, shares, title, cmap="gray", vmin=0, vmax=1)
+
+    if plane._scale.no_field:
+        gain.set_axis_off()
+        gain.text(0.5, 0.5, textwrap.fill(plane._scale.no_field, 36), ha="center")
+    else:
+        field = plane.bias_field
+        reach = max(np.abs(np.log(field)).max(), _LEAST_FIELD)
+        norm = TwoSlopeNorm(1, np.exp(-reach), np.exp(reach))
+        draw(gain, field, "Bias field, which is removed", cmap="RdBu_r", norm=norm)
 
     sound = (plane.status == Status.OK) & (plane.S0 > 0)
     percent = np.where(sound, 100 * plane.rmse / np.where(sound, plane.S0, 1), -1)

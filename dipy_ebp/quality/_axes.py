@@ -36,7 +36,7 @@ class Change(NamedTuple):
 
 def check_axes(
     fit: EBPFit,
-    affine: ArrayLike,
+    affine: ArrayLike | None = None,
     *,
     bvec_frame: Frame = "fsl",
 ) -> str | None:
@@ -49,8 +49,8 @@ def check_axes(
     ----------
     fit : EBPFit
         Of a 3-D volume, with b-vectors in array axes.
-    affine : array_like, shape (4, 4)
-        From voxel indices to the scanner frame.
+    affine : array_like, shape (4, 4), optional
+        From voxel indices to the scanner frame. By default, `fit.affine`.
     bvec_frame : {"fsl", "voxel", "scanner"}, optional
         The frame in which the gradient file was read, so that the advice is about that
         file's axes. "scanner" is for MRtrix3's table.

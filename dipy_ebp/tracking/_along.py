@@ -13,7 +13,10 @@ from dipy_ebp.tracking._space import Batches, split
 
 
 def along(
-    fit: EBPFit, streamlines: Any, affine: ArrayLike, output: str = "densities"
+    fit: EBPFit,
+    streamlines: Any,
+    affine: ArrayLike | None = None,
+    output: str = "densities",
 ) -> list[Floats]:
     """Return, at each point of each streamline, an output of the fascicle it follows.
 
@@ -27,8 +30,9 @@ def along(
     streamlines : iterable of ndarray, or StatefulTractogram
         Each of shape (points, 3), running either way. A StatefulTractogram may be in
         any of DIPY's spaces, and is left as it is.
-    affine : array_like, shape (4, 4)
-        From the fit's voxel indices to the streamlines' millimetres.
+    affine : array_like, shape (4, 4), optional
+        From the fit's voxel indices to the streamlines' millimetres. By default,
+        `fit.affine`.
     output : str, optional
         The name of any per-fascicle array of the fit.
 
@@ -45,7 +49,7 @@ def along(
 
     Notes
     -----
-    A voxel with no matching fascicle counts as zero for ``densities``, ``fractions``,
+    A voxel with no matching fascicle counts as zero for both densities, ``fractions``,
     ``peak_values`` and ``probabilities``, so a lesion that erases a fascicle reads as
     a total loss. The other outputs describe a fascicle that is there, and are NaN
     where less than half of the weight falls on voxels that have it.

@@ -7,10 +7,10 @@ import numpy as np
 from dipy.tracking.streamline import set_number_of_points
 
 from dipy_ebp._core.arrays import Floats, Integers
+from dipy_ebp.tracking._direction import courses
 from dipy_ebp.tracking._space import split
 
 _LEAST_SEGMENTS = 99  # fewer would cut corners, and give the wrong headings
-_ORIENTING_POINTS = 12  # as in DIPY's orient_by_streamline
 
 # These only keep the weights finite, in a flat bundle and exactly at its core.
 _LEAST_VARIANCE, _LEAST_SQUARE = 1e-10, 1e-12
@@ -24,7 +24,7 @@ def stride(n_points: int) -> int:
 def resampled(
     batches: Iterable[tuple[Floats, Integers]], n_points: int
 ) -> Iterator[Floats]:
-    """Yield (streamlines, points, 3) arrays that all run as the first streamline does.
+    """Yield (streamlines, points, 3) arrays whose streamlines all run one way.
 
     Streamlines of no length are left out.
     """
@@ -34,14 +34,10 @@ def resampled(
         if not lines:
             continue
         nodes = np.array(set_number_of_points(lines, nb_points=size))
-        coarse = nodes[:, np.linspace(0, size - 1, _ORIENTING_POINTS).astype(int)]
-        # This changes sign when a streamline is reversed, and not when it is moved.
-        courses = (coarse - coarse[:, ::-1]).reshape(len(nodes), -1)
-        if course is None:
-            # The first streamline may be a stray fragment, so it gives only the sign.
-            course = np.linalg.svd(courses, full_matrices=False)[2][0]
-            course *= math.copysign(1, courses[0] @ course)
-        backwards = courses @ course < 0
+        each = courses(nodes)
+        if course is None:  # which no stray streamline can sway
+            course = np.linalg.svd(each, full_matrices=False)[2][0]
+        backwards = each @ course < 0
         nodes[backwards] = nodes[backwards, ::-1]
         yield nodes
 
@@ -70,7 +66,7 @@ class Core:
             count += len(nodes)
         if not count:
             raise ValueError("The bundle has no streamlines, or none of any length.")
-        mean = first / count
+        self.count, mean = count, first / count
         covariance = second / count - mean[:, :, None] * mean[:, None]
         self.centres = origin + mean
         self.radii = np.sqrt(np.abs(covariance.trace(axis1=1, axis2=2)))

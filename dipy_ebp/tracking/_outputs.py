@@ -13,7 +13,13 @@ from dipy_ebp._fit import EBPFit
 from dipy_ebp.tracking._matching import FITTED, MATCHED, SUMS, headings, match
 
 # A fascicle that is not there has none of an amount, and has no properties or axes.
-AMOUNTS = ("densities", "fractions", "peak_values", "probabilities")
+AMOUNTS = (
+    "densities",
+    "relative_densities",
+    "fractions",
+    "peak_values",
+    "probabilities",
+)
 PROPERTIES = ("ad", "rd", "dispersion", "cone_angles")
 AXES = ("peak_dirs", "fan_dirs")
 NAMES = (*AMOUNTS, *PROPERTIES, *AXES)

@@ -1,5 +1,6 @@
 """An output of the fascicle that a bundle follows, from one end to the other."""
 
+import warnings
 from collections.abc import Iterable
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -10,10 +11,13 @@ from numpy.typing import ArrayLike
 from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._fit import EBPFit
 from dipy_ebp._volume import check_volume
+from dipy_ebp.tracking._direction import is_backwards, runs_against, warn_if_diagonal
 from dipy_ebp.tracking._matching import FITTED, MATCHED
 from dipy_ebp.tracking._nodes import Core, resampled, stride
 from dipy_ebp.tracking._outputs import Outputs, warn_if_outside
 from dipy_ebp.tracking._space import Batches
+
+_FEW = 10  # streamlines; fewer do not show a bundle's spread, and one stray moves it
 
 
 class Summary(NamedTuple):
@@ -38,16 +42,20 @@ class Summary(NamedTuple):
 def profile(
     fit: EBPFit,
     bundle: Any,
-    affine: ArrayLike,
+    affine: ArrayLike | None = None,
     output: str = "densities",
     *,
     n_points: int = 100,
+    like: ArrayLike | None = None,
 ) -> Floats:
     """Return the tract profile of an output of the fascicle that a bundle follows.
 
-    The streamlines are turned to run as the first does, resampled, and read as by
-    `along`. At each node they are weighted by their nearness to the bundle's core, as
+    The streamlines are turned to run alike, resampled, and read as by `along`.
+    At each node they are weighted by their nearness to the bundle's core, as
     by DIPY's ``afq_profile`` with ``weights=gaussian_weights``.
+
+    The nodes run as pyAFQ's do: from right to left, front to back or top to bottom,
+    along whichever axis the bundle's ends lie furthest apart.
 
     Parameters
     ----------
@@ -55,12 +63,16 @@ def profile(
         Of a 3-D volume, with b-vectors in array axes, as `load_scan` gives them.
     bundle : iterable of ndarray, or StatefulTractogram
         Streamlines, as for `along`. Those of no length are left out.
-    affine : array_like, shape (4, 4)
-        From the fit's voxel indices to the streamlines' millimetres.
+    affine : array_like, shape (4, 4), optional
+        From the fit's voxel indices to the streamlines' millimetres. By default,
+        `fit.affine`.
     output : str, optional
         The name of any per-fascicle array of the fit.
     n_points : int, optional
         The number of nodes.
+    like : array_like, shape (points, 3), optional
+        A streamline that runs as the nodes should. Only its course counts, and not its
+        place, so one from an atlas or from another subject will do.
 
     Returns
     -------
@@ -75,7 +87,8 @@ def profile(
     Warns
     -----
     UserWarning
-        If most of the bundle lies outside the fitted voxels.
+        If most of the bundle lies outside the fitted voxels, if it has fewer than ten
+        streamlines, or if it runs so diagonally that it needs `like`.
 
     Notes
     -----
@@ -85,7 +98,11 @@ def profile(
     outputs = Outputs(fit, check_volume(fit, affine), [output])
     summary = summarise(outputs, Batches(bundle), n_points)
     warn_if_outside(summary.inside)
-    return outputs.mean(output, summary.sums)
+    span = summary.centres[-1] - summary.centres[0]
+    if like is None:
+        warn_if_diagonal(span, "Give each the same streamline as like.")
+    turn = is_backwards(span) if like is None else runs_against(summary.centres, like)
+    return outputs.mean(output, summary.sums[:: -1 if turn else 1])
 
 
 def check_n_points(n_points: int) -> None:
@@ -101,6 +118,11 @@ def summarise(
     check_n_points(n_points)
     at_nodes = np.s_[:, :: stride(n_points)]
     core = Core(lines[at_nodes] for lines in resampled(batches, n_points))
+    if core.count < _FEW:
+        warnings.warn(
+            f"The bundle has only {core.count} streamline(s), so its profile is rough.",
+            stacklevel=3,
+        )
     totals: Any = 0.0
     total_weights: Any = 0.0
     for lines in resampled(batches, n_points):

@@ -1,5 +1,6 @@
 """Streamlines that follow a fit's fascicles, or draws of them."""
 
+import bisect
 import math
 import warnings
 from collections.abc import Callable
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 from dipy.tracking.stopping_criterion import (
     StoppingCriterion,
+    StreamlineStatus,
     ThresholdStoppingCriterion,
 )
 from dipy.tracking.streamline import Streamlines
@@ -26,12 +28,14 @@ from dipy_ebp.tracking._eudx import LEAST_SUPPORT, Tracker
 _BLOCK = 25_000  # seeds whose streamlines are gathered at once
 _LEAST_DRAWS = 50  # for a block; bedpostx keeps as many
 _FASCICLES_A_SEED = 1000  # which take about as long to draw as a seed does to track
+_MARGIN = 0.01  # voxels, inside the volume's faces; files keep only single precision
+_LONGEST_AXIS = 2**15
 
 
 def track(
     fit: EBPFit,
     seeds: ArrayLike,
-    affine: ArrayLike,
+    affine: ArrayLike | None = None,
     *,
     stop: StoppingCriterion | None = None,
     probabilistic: bool = False,
@@ -53,8 +57,8 @@ def track(
         Of a 3-D volume, with b-vectors in array axes, as `load_scan` gives them.
     seeds : array_like, shape (N, 3)
         In millimetres, as DIPY's ``seeds_from_mask`` gives them.
-    affine : array_like, shape (4, 4)
-        From the fit's voxel indices to millimetres.
+    affine : array_like, shape (4, 4), optional
+        From the fit's voxel indices to millimetres. By default, `fit.affine`.
     stop : StoppingCriterion, optional
         Any of DIPY's, on the fit's grid. By default, streamlines stop where
         ``fit.stopping_map`` falls to 0.1. They also stop where no fascicle leads on.
@@ -92,6 +96,11 @@ def track(
             f"stop must be a DIPY StoppingCriterion, got {type(stop).__name__}. For a "
             "mask, use BinaryStoppingCriterion(mask)."
         )
+    elif (grid := _grid_of(stop)) != fit.shape:
+        raise ValueError(
+            f"stop is on a grid of shape {grid}, but the fit's has shape {fit.shape}. "
+            "Resample its maps to the fit's grid, as dipy.align.resample does."
+        )
     # Some criteria are random, and must not make deterministic tracking so.
     rng = np.random.default_rng(0 if rng is None and not probabilistic else rng)
     tracker = Tracker(fit, voxel_sizes(affine), stop, return_all)
@@ -104,7 +113,11 @@ def track(
         lines = tracker.follow(field, places, rng, at_random=probabilistic)
         bar.update(len(places))
         turn, shift = affine[:3, :3].T, affine[:3, 3]
-        return {at: (line @ turn + shift).astype("f4") for at, line in lines.items()}
+        box = _MARGIN - 0.5, np.subtract(fit.shape, 0.5 + _MARGIN)
+        return {
+            at: (line.clip(*box) @ turn + shift).astype("f4")
+            for at, line in lines.items()
+        }
 
     streamlines, to_voxels, n_inside = Streamlines(), np.linalg.inv(affine), 0
     per_draw = max(len(dirs) // _FASCICLES_A_SEED, 10) if probabilistic else _BLOCK
@@ -144,6 +157,18 @@ def _deal(
     hands = map_batches(work, len(places), size, n_threads)
     lines = {at: line for hand in hands for at, line in hand.items()}
     return [lines[at] for at in sorted(lines)]
+
+
+def _grid_of(stop: StoppingCriterion) -> tuple[int, ...]:
+    """Find a criterion's shape, which DIPY keeps private, by where it ends."""
+
+    def length(axis: Floats) -> int:
+        def is_outside(index: int) -> bool:
+            return stop.check_point(index * axis) == StreamlineStatus.OUTSIDEIMAGE
+
+        return bisect.bisect_left(range(_LONGEST_AXIS), True, key=is_outside)
+
+    return tuple(map(length, np.eye(3)))
 
 
 def _check_seeds(seeds: ArrayLike) -> Floats:

@@ -105,6 +105,8 @@ def test_samples_have_each_fascicles_probability_cone_and_fraction(fit, tmp_path
 def test_a_streamline_can_start_anywhere_in_the_mask(fit, tmp_path):
     save_bedpostx(tmp_path, fit, RAS, rng=0)
     theta, phi, f = samples(tmp_path, 1)
+    absent = as_axes(*samples(tmp_path, 3)[:2])[brain_mask()].reshape(-1, 3)
+    assert_allclose(absent.T @ absent / len(absent), np.eye(3) / 3, atol=0.01)
     for angle in theta, phi:
         assert_array_equal(angle.all(axis=-1), brain_mask())
         assert not angle[~brain_mask()].any()

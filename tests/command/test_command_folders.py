@@ -168,3 +168,60 @@ def test_new_data_under_the_same_header_are_another_scan(command, scans, tmp_pat
         mrtrix("mrconvert plain.nii scan.mih", tmp_path)
         code, _ = command("scan.mih", *scans[0][1:], *QUICK)
         assert code == 0 if gain == 1 else "another dwi_data file" in code
+
+
+@pytest.mark.parametrize("fault", ["closed", "read-only on NFS", "fchmod"])
+def test_another_users_lock_is_respected(tmp_path, monkeypatch, fault):
+    def refuse(code):
+        def call(*_, **__):
+            raise OSError(code, os.strerror(code))
+
+        return call
+
+    target = {"closed": "os.open", "read-only on NFS": "fcntl.flock"}.get(fault)
+    with claiming(tmp_path / "record"), monkeypatch.context() as patch:
+        code = errno.EBADF if "NFS" in fault else errno.EPERM
+        patch.setattr(target or "os.fchmod", refuse(code))
+        with pytest.raises(FileExistsError, match="another job"):
+            claiming(tmp_path / "record").__enter__()
+        assert (tmp_path / ".record.lock").stat().st_mode & 0o666 == 0o666
+
+
+def test_a_killed_jobs_drafts_go_whatever_its_options_were(command, scans):
+    drafts = "tractogram.trx", "mrtrix/fod.nii.gz", "bedpostx/dyads1.nii.gz"
+    for path in map(Path("out").joinpath, drafts):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.with_name(f".partial-0123abcd-{path.name}").touch()
+    Path("out/mrtrix/.partial").mkdir()
+    Path("out/.partial-0123abcd-b_peaks.pam5").touch()  # of a job with another prefix
+    assert command(*scans[0], *QUICK)[0] == 0
+    assert [p.name for p in Path("out").rglob(".*")] == [
+        ".partial-0123abcd-b_peaks.pam5"
+    ]
+
+
+@pytest.mark.parametrize("error", [ValueError, RuntimeError])
+@pytest.mark.parametrize(
+    ("step", "lost"),
+    [
+        ("_command.scan.extras.track_scan", "tractogram.trk"),
+        ("_command.scan.extras.save_mrtrix", "mrtrix"),
+        ("_command.scan.extras.save_bedpostx", "bedpostx"),
+        ("plot.save_sheet", "ebp_qc.png"),
+    ],
+)
+def test_an_optional_output_that_fails_costs_only_itself(
+    command, scans, monkeypatch, step, lost, error
+):
+    def fail(*_, **__):
+        raise error("No luck.")
+
+    extras = "--mrtrix", "--bedpostx", "--tractogram", "trk", "--n_seeds", 20
+    wanted = {"ebp_fit.npz", "tractogram.trk", "mrtrix", "bedpostx", "ebp_qc.png"}
+    with monkeypatch.context() as patch:
+        patch.setattr(f"dipy_ebp.{step}", fail)
+        code, _ = command(*scans[0], *QUICK, *extras)
+    assert "output failed: No luck. The fit and the other outputs are kept." in code
+    assert wanted - set(os.listdir("out")) == {lost}
+    assert command(*scans[0], *QUICK, *extras)[0] == 0
+    assert wanted <= set(os.listdir("out"))

@@ -53,8 +53,8 @@ def test_options_reach_the_model_and_the_wrong_frame_is_named(command, files, tm
 def test_force_and_a_sigma_map(command, files, tmp_path, no_sheet):
     out = tmp_path / "out"
     assert command(*files, "--off_grid", "--out_dir", out)[0] == 0
-    (out / ".partial-0123abcd-peaks.pam5").write_text("earlier")
     before = contents(out)
+    (out / ".partial-0123abcd-peaks.pam5").write_text("a killed run's")
     code, log = command(*files, "--out_dir", out)
     assert code == 0 and "--force" in log and contents(out) == before
 

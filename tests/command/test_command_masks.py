@@ -70,3 +70,12 @@ def test_stripped_scan_loses_nothing(tmp_path, margin):
     kept = ball(0, np.add([62, 76, 56], 3 * margin)) | NERVES
     kept = ndimage.binary_fill_holes(kept)
     assert np.array_equal(head(tmp_path, within=kept), kept)
+
+
+def test_a_crop_inside_the_brain_is_fitted_whole(tmp_path):
+    # At b=0 a ventricle is so bright that the tissue around it looks like air.
+    levels = np.tile([1000, 150], (12, 12, 6, 1))
+    levels[4:8, 4:7] = 5000, 300
+    noise = np.random.default_rng(0).normal(0, 10, (12, 12, 6, len(BVALS)))
+    files = write_scan(tmp_path, data=levels[..., np.sign(BVALS)] + noise)
+    assert load_scan(files.dwi).mask.all()

@@ -62,6 +62,8 @@ def test_result_is_that_of_the_python_api(files, out):
         "peaks_dirs": fit.peak_dirs.reshape(*SHAPE, 15),
         "peaks_values": fit.peak_values,
         "densities": fit.densities,
+        "relative_densities": fit.relative_densities,
+        "bias_field": fit.bias_field,
         "shm": fit.shm_coeff,
         "n_fascicles": fit.n_fascicles,
         "fascicle_fraction": fit.fractions.sum(axis=-1),

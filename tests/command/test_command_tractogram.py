@@ -1,6 +1,7 @@
 """The command's tractogram, and its picture."""
 
 import json
+import zipfile
 
 import nibabel as nib
 import numpy as np
@@ -37,7 +38,9 @@ def test_streamlines_run_along_the_bundles(command, tmp_path, no_sheet, ending, 
     record = json.loads((tmp_path / "ebp_record.json").read_text())
     assert record["streamlines"] == len(tractogram)
     assert f"Streamlines: {len(tractogram)}." in log
-    assert "memmap" not in log
+    if ending == "trx":
+        members = zipfile.ZipFile("tractogram.trx").namelist()
+        assert members == ["header.json", "offsets.uint64", "positions.3.float32"]
 
     to_voxels, truth = np.linalg.inv(OBLIQUE), bundles()[1]
     lines = [nib.affines.apply_affine(to_voxels, s) for s in tractogram.streamlines]

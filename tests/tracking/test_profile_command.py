@@ -1,6 +1,8 @@
 """dipy_profile_ebp, on files that DIPY, MRtrix3 and dipy_fit_ebp wrote."""
 
 import csv
+import gzip
+import json
 import logging
 import shutil
 import subprocess
@@ -23,7 +25,7 @@ from trx import trx_file_memmap
 from dipy_ebp import EBPFit, EBPModel
 from dipy_ebp._command.profiles import run
 from dipy_ebp._command.profiles.main import main
-from dipy_ebp.io._bundles import open_bundles
+from dipy_ebp.io._bundles import read_bundles
 from dipy_ebp.tracking import profile
 from dipy_ebp.workflow import ReconstEBPFlow
 
@@ -117,8 +119,8 @@ def test_each_format_gives_the_librarys_profile_in_pyafqs_columns(command):
         ).all()
         assert (column(rows, "matched") == 1).all()
         relative = column(rows, "relative_densities")  # the median voxel holds 850
-        assert relative[-1] == pytest.approx(590 / 850, abs=0.06)
-        assert column(rows)[-1] > 1.5 * column(rows)[0]
+        assert relative[0] == pytest.approx(590 / 850, abs=0.06)
+        assert column(rows)[0] > 1.5 * column(rows)[-1]
 
 
 def test_relative_densities_ignore_gain_and_water_between_the_axons(command):
@@ -132,7 +134,7 @@ def test_relative_densities_ignore_gain_and_water_between_the_axons(command):
         assert command(FIT, bundle, "--force") == (0, [])
         [rows] = table().values()
         ends = column(rows, "relative_densities")[[0, -1]]
-        np.testing.assert_allclose(ends, [0.6, 1], atol=0.03)
+        np.testing.assert_allclose(ends, [1, 0.6], atol=0.03)
 
 
 @pytest.mark.skipif(not shutil.which("tckedit"), reason="MRtrix3 is not installed")
@@ -275,7 +277,7 @@ def test_a_changed_byte_is_read_or_named(tmp_path, ending, place, byte):
     raw[int(place * len(raw))] = byte
     path.write_bytes(raw)
     try:
-        lines = [line for bundle in open_bundles(path) for line in bundle]
+        lines = [line for bundle in read_bundles(path) for line in bundle.streamlines]
     except ValueError as error:
         assert str(error).startswith(f"{path}: the file is truncated or damaged")
     else:
@@ -284,14 +286,96 @@ def test_a_changed_byte_is_read_or_named(tmp_path, ending, place, byte):
             np.testing.assert_allclose(lines, [line[:2] for line in ARC], atol=1e-5)
 
 
-def test_a_fit_saved_from_python_needs_a_reference(command):
-    EBPFit.load(FIT).save("mine.npz")
+def test_a_fit_without_an_affine_needs_a_reference(command):
+    EBPFit.load(FIT)[...].save("mine.npz")
     nib.Nifti1Image(np.zeros((3, 3, 3)), AFFINE).to_filename("other.nii")
     given = "mine.npz", save(ARC, "arc.tck"), "--reference"
     assert "--reference" in command(*given[:2])[1][0]
     assert "the grid (3, 3, 3)" in command(*given, "other.nii")[1][0]
     assert command(*given, "ebp/s0.nii.gz") == (0, [])
     assert list(table()) == [("mine", "unknown", "arc")]
+
+
+@pytest.mark.parametrize("turn", [[[0, -1], [1, 1], [2, 1]], [[1, -1], [2, 1], [0, 1]]])
+def test_a_reference_in_another_order_of_axes_gives_the_same_table(command, turn):
+    nib.load("ebp/s0.nii.gz").as_reoriented(np.array(turn)).to_filename("turned.nii")
+    shutil.copy(FIT, "moved.npz")  # which holds its affine
+    EBPFit.load(FIT)[...].save("bare.npz")
+    expected, bundle = profile(EBPFit.load(FIT), ARC), save(ARC, "arc.tck")
+    for fit in FIT, "moved.npz", "bare.npz":
+        assert command(fit, bundle, "--reference", "turned.nii", "--force") == (0, [])
+        np.testing.assert_allclose(column(*table().values()), expected, rtol=1e-3)
+
+
+def test_compressed_files_and_a_trx_folder(command):
+    for kind in "trk", "tck":
+        whole = Path(save(ARC, f"plain.{kind}")).read_bytes()
+        Path(f"{kind}.{kind}.gz").write_bytes(gzip.compress(whole))
+    for folder in "named.trx", "unnamed":
+        with zipfile.ZipFile(save(ARC, "plain.trx")) as archive:
+            archive.extractall(folder)
+    assert command(FIT, "trk.trk.gz", "tck.tck.gz", "named.trx", "unnamed") == (0, [])
+    assert [tract for *_, tract in table()] == ["trk", "tck", "named", "unnamed"]
+    expected = profile(EBPFit.load(FIT), ARC)
+    for rows in table().values():
+        np.testing.assert_allclose(column(rows), expected, rtol=1e-3)
+
+
+def test_a_trx_with_many_groups_is_read_once(command, monkeypatch):
+    trx = trx_file_memmap.load(save(5 * ARC, "plain.trx"))
+    trx.groups = {f"g{i}": np.arange(12, dtype="u4") + 12 * i for i in range(5)}
+    trx_file_memmap.save(trx, "many.trx")
+    trx.close()
+    opened, usual = [], zipfile.ZipFile.open
+
+    def watched(archive, name, *more, **options):
+        opened.append(str(name))
+        return usual(archive, name, *more, **options)
+
+    monkeypatch.setattr(zipfile.ZipFile, "open", watched)
+    assert command(FIT, "many.trx") == (0, []) and len(table()) == 5
+    assert sum("positions" in name for name in opened) == 1
+
+
+def test_pyafqs_files_get_the_names_of_its_table(command):
+    names = ["Left Inferior Fronto-occipital", "Right Superior Longitudinal II", "CC_1"]
+    stem = "afq/{}sub-01_ses-a_coordsys-RASMM_desc-{}_tractography"
+    for desc in "LeftInferiorFrontooccipital", "RightSuperiorLongitudinalII", "CC1":
+        save(ARC, stem.format("bundles/", desc) + ".trk")
+    assert command(FIT, "afq/bundles/*.trk") == (0, [])
+    assert {tract for *_, tract in table()} == {*names[:2], "CC1"}
+
+    whole, image = stem.format("", "bundles"), nib.load("ebp/s0.nii.gz")
+    labels = {"bundle": np.repeat([1.0, 2, 3], 12)}
+    lines = [*ARC, *CST, *ARC]
+    labelled = StatefulTractogram(lines, image, Space.RASMM, data_per_streamline=labels)
+    save_tractogram(labelled, f"{whole}.trk")
+    status, [error] = command(FIT, f"{whole}.trk", "--force")
+    assert status == 1 and "3 labels" in error and f"{whole}.json" in error
+    ids = {name: number for number, name in enumerate(names, 1)}
+    Path(f"{whole}.json").write_text(json.dumps({"bundle_ids": ids}))
+    for files in "afq/bundles/*.trk", f"{whole}.trk":
+        assert command(FIT, files, "--force") == (0, [])
+        assert {tract for *_, tract in table()} == set(names)
+    expected = profile(EBPFit.load(FIT), CST)
+    found = column(table()["ebp", "unknown", names[1]])
+    np.testing.assert_allclose(found, expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("folders", ["123", "1", ["sub-1", "sub-2"]])
+def test_a_tracts_name_may_look_like_a_subjects(command, folders):
+    names = ["CC_1", "CC_2", "CC_3", "CST_sub-cortical"]
+    for folder in folders:
+        shutil.copytree("ebp", f"study/{folder}")
+        for name in names:
+            save(ARC, f"study/{folder}/{name}.tck")
+    assert command("study/*/ebp_fit.npz", "study/*/*.tck") == (0, [])
+    assert [tract for *_, tract in table()] == len(folders) * names
+
+
+def test_a_thin_bundle_is_named(command):
+    status, [warning] = command(FIT, save(ARC[:7], "thin.tck"), save(ARC, "arc.tck"))
+    assert status == 0 and warning.startswith("thin.tck: The bundle has only 7")
 
 
 def test_options_are_checked_and_results_are_not_replaced_unasked(command):

@@ -15,6 +15,8 @@ from simulation import degrees_between, tensors
 from dipy_ebp import EBPFit, EBPModel
 from dipy_ebp.tracking import _space, along, profile
 
+pytestmark = pytest.mark.filterwarnings("ignore:The bundle (has only|runs diag)")
+
 SHAPE, EYE = (14, 12, 8), np.eye(4)
 ACROSS, UP = straight([0, 5, 3], [13, 5, 3], 14), straight([6, 0, 3], [6, 11, 3])
 
@@ -60,15 +62,35 @@ def test_profile_is_dipys_with_gaussian_weights(crossing, n_points, monkeypatch)
         crossing.densities[..., 1], bundle, OBLIQUE, n_points=n_points, weights=weights
     )
     mixed = [line[:: -1 if i % 3 == 1 else 1] for i, line in enumerate(bundle)]
-    found = profile(crossing, iter(mixed), OBLIQUE, "densities", n_points=n_points)
+    found = profile(
+        crossing, iter(mixed), OBLIQUE, "densities", n_points=n_points, like=bundle[0]
+    )
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
-def test_profile_runs_as_the_first_streamline_does(crossing):
-    bundle = list(bundle_along_x())
-    forwards = profile(crossing, bundle, OBLIQUE)
-    bundle[0] = bundle[0][::-1]
-    np.testing.assert_allclose(profile(crossing, bundle, OBLIQUE), forwards[::-1])
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_nodes_run_as_pyafqs_however_the_bundle_is_stored(axis):
+    """That is from right to left, from front to back and from top to bottom."""
+    course = np.eye(3)[axis]
+    fit = known_fit(SHAPE, course)
+    fit.densities[..., 0] = np.indices(SHAPE)[axis]
+    line = straight(3 - 2 * course, 3 + 4 * course)
+    for bundle in [line], [line[::-1]], [line[::-1], line]:
+        np.testing.assert_allclose(profile(fit, bundle, EYE, n_points=3), [7, 4, 1])
+        far = straight([50, 50, 50], 50 + 9 * course + 2, 5)
+        found = profile(fit, bundle, EYE, n_points=3, like=far)
+        np.testing.assert_allclose(found, [1, 4, 7])
+    with pytest.raises(ValueError, match="like must be one streamline"):
+        profile(fit, [line], EYE, like=[line, line])
+
+
+def test_a_diagonal_or_thin_bundle_is_warned_of():
+    fit, line = known_fit(SHAPE, X - Y), straight([1, 9, 3], [9, 1.5, 3])
+    with pytest.warns(UserWarning, match="diagonally.*like"):
+        profile(fit, 10 * [line], EYE)
+    with pytest.warns(UserWarning, match="only 7 streamline") as log:
+        profile(fit, 7 * [line], EYE, like=line)
+    assert len(log) == 1
 
 
 def test_a_stray_first_streamline_does_not_fold_the_profile():
@@ -77,7 +99,7 @@ def test_a_stray_first_streamline_does_not_fold_the_profile():
     lines = [apply_affine(np.linalg.inv(OBLIQUE), line) for line in bundle_along_x()]
     lines = [line[:: -1 if i % 2 else 1] for i, line in enumerate(lines)]
     values = profile(fit, [straight([6, 1, 3], [6.01, 4, 3]), *lines], EYE)
-    assert values[0] < 1 and values[-1] > 11
+    assert values[-1] < 1 and values[0] > 11
 
 
 @pytest.mark.parametrize("offsets", [[0], [0, 0], [-1, 0, 1]])

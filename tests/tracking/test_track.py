@@ -2,9 +2,11 @@
 
 import tracemalloc
 
+import nibabel as nib
 import numpy as np
 import pytest
 from bundles import LAYOUTS, make_phantom, score
+from dipy.io.streamline import load_tractogram
 from dipy.tracking import stopping_criterion as criteria
 from dipy.tracking.streamline import Streamlines, length
 from dipy.tracking.utils import seeds_from_mask
@@ -13,6 +15,7 @@ from nibabel.affines import apply_affine
 from simulation import degrees_between, tensors, unit
 
 from dipy_ebp import EBPFit, EBPModel
+from dipy_ebp.io._tractogram import write_tractogram
 from dipy_ebp.tracking import _track, track
 from dipy_ebp.tracking._draws import draw_fascicles
 
@@ -282,3 +285,41 @@ def test_bad_arguments_are_named():
             track(fit, seeds, EYE, **options)
     with pytest.raises(TypeError, match="must be an EBPFit"):
         track(fit.to_pam(), SEEDS, EYE)
+
+
+def test_streamlines_that_reach_a_face_stay_in_the_volume_when_saved(tmp_path):
+    fit, image = known_fit(SHAPE, X), nib.Nifti1Image(np.zeros(SHAPE), OBLIQUE)
+    # From here, the last step ends within rounding of the face.
+    places = SEEDS.round(1) + [1e-7, 0, 0]
+    lines = track(fit, apply_affine(OBLIQUE, places), OBLIQUE)
+    for ending in "trk", "tck", "trx":
+        write_tractogram(path := tmp_path / f"all.{ending}", lines, SHAPE, OBLIQUE)
+        assert len(load_tractogram(str(path), image)) == len(SEEDS)
+
+
+@pytest.mark.parametrize("kind", ["Binary", "Threshold", "Act", "Cmc"])
+def test_a_criterion_on_another_grid_is_refused_with_both_shapes(kind):
+    def criterion(shape):
+        ones = np.ones(shape)
+        maps = {"Binary": [ones], "Threshold": [ones, 0.5], "Act": [0 * ones, 0 * ones]}
+        arguments = maps.get(kind, [0 * ones, 0 * ones, 0.5, 1])
+        return getattr(criteria, f"{kind}StoppingCriterion")(*arguments)
+
+    fit = known_fit(SHAPE, X)
+    assert len(track(fit, SEEDS, EYE, stop=criterion(SHAPE))) == len(SEEDS)
+    with pytest.raises(ValueError, match=r"\(40, 28, 9\).*\(20, 14, 5\)"):
+        track(fit, SEEDS, EYE, stop=criterion((40, 28, 9)))
+
+
+def test_a_saved_fit_is_tracked_with_the_affine_that_it_was_given(tmp_path):
+    data, model = np.tile(1000 * tensors(GTAB, X), (6, 3, 3, 1)), EBPModel(GTAB)
+    seeds = apply_affine(OBLIQUE, [[3, 1, 1]])
+    model.fit(data, affine=OBLIQUE).save(tmp_path / "fit.npz")
+    fit = EBPFit.load(tmp_path / "fit.npz")
+    assert len(track(fit, seeds)) and same(
+        track(fit, seeds), track(fit, seeds, OBLIQUE)
+    )
+    with pytest.raises(ValueError, match="holds no affine"):
+        track(model.fit(data), seeds)
+    with pytest.raises(ValueError, match="affine's voxels"):
+        model.fit(data, affine=OBLIQUE, voxel_size=[1, 1, 1])

@@ -13,6 +13,7 @@ from dipy_ebp._command.profiles.measure import Profile
 from dipy_ebp._command.profiles.table import Key, span
 from dipy_ebp._command.study.table import as_text
 from dipy_ebp.plot._style import BLUE
+from dipy_ebp.tracking._direction import WAYS
 
 _STYLE = {
     "text.parse_math": False,
@@ -21,7 +22,6 @@ _STYLE = {
 }
 _MOST_NAMED = 10  # subjects, as there are colours
 _MOST_TRACTS = 100  # an atlas has fewer, and a picture of more cannot be read
-_WAYS = ("left to right", "back to front", "bottom to top")
 _UNITS = {"ad": "mm²/s", "rd": "mm²/s", "dispersion": "°", "cone": "°"}
 
 
@@ -45,7 +45,7 @@ def write_picture(path: Path, profiles: dict[Key, Profile]) -> None:
         legend = {}
         for at, tract in enumerate(tracts):
             found = {k[:2]: p for k, p in profiles.items() if k.tractID == tract}
-            way = _WAYS[np.abs(sum(map(span, found.values()))).argmax()]
+            way = WAYS[np.abs(sum(map(span, found.values()))).argmax()]
             for row, name in enumerate(names, at // width * len(names)):
                 ax = figure.add_subplot(height, width, row * width + at % width + 1)
                 for scan, profile in found.items():

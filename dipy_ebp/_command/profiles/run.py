@@ -3,7 +3,7 @@
 import os
 import warnings
 from argparse import Namespace
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,7 +19,7 @@ from dipy_ebp._command.profiles.subjects import Subject, find_subjects
 from dipy_ebp._command.profiles.table import Key, aligned, write_table
 from dipy_ebp._core.atomic import replacing_all
 from dipy_ebp._parallel.progress import progress_bar
-from dipy_ebp.io._bundles import Bundle, open_bundles
+from dipy_ebp.io._bundles import read_bundles
 from dipy_ebp.tracking._outputs import AMOUNTS, PROPERTIES
 from dipy_ebp.tracking._profile import check_n_points
 
@@ -66,7 +66,9 @@ def _check_names(text: str) -> list[str]:
     names, allowed = text.replace(",", " ").split(), (*AMOUNTS, *PROPERTIES)
     if not names or not set(names) <= set(allowed):
         raise ValueError(f"--outputs takes any of {', '.join(allowed)}; got {text!r}.")
-    return names
+    if "densities" in names:
+        names.insert(names.index("densities") + 1, "relative_densities")
+    return list(dict.fromkeys(names))
 
 
 class _Study:
@@ -83,40 +85,40 @@ class _Study:
         for number, subject in enumerate(subjects, 1):
             if len(subjects) > 1:
                 logger.info("Fit %d of %d: %s", number, len(subjects), subject.fit)
-            if bundles := self._open(subject):
-                with self._about(subject.fit):
-                    profiles.update(self._measure_all(subject, bundles))
+            if not subject.bundles:
+                self.fail(f"{subject.fit}: no bundle's path names the same subject.")
+                continue
+            with self._about(subject.fit):
+                found = self._measure_files(subject, Measurer(subject, self._names))
+                for tract, profile in found.items():
+                    profiles[Key(subject.name, subject.session, tract)] = profile
         return profiles
 
-    def _open(self, subject: Subject) -> dict[Key, Bundle]:
-        if not subject.bundles:
-            self.fail(f"{subject.fit}: no bundle's path names the same subject.")
-        found = []
-        for path, tract in subject.bundles.items():
+    def _measure_files(
+        self, subject: Subject, measurer: Measurer
+    ) -> dict[str, Profile]:
+        """Read one file at a time, so that memory holds no more."""
+        profiles, sources = {}, defaultdict(list)
+        for path, name in subject.bundles.items():
             with self._about(path):
-                found += [(b.group or tract, b) for b in open_bundles(path)]
-        counts, bundles = Counter(tract for tract, _ in found), {}
-        for tract, bundle in found:
-            if counts[tract] == 1:
-                bundles[Key(subject.name, subject.session, tract)] = bundle
-            else:
+                bundles = read_bundles(path)
+                with _bar(sum(len(bundle.streamlines) for bundle in bundles)) as bar:
+                    for group, lines, grid in bundles:
+                        sources[tract := group or name].append(path)
+                        with self._about(path, group):
+                            if not self._options.other_grid:
+                                measurer.check_grid(grid)
+                            n_points = self._options.n_points
+                            profiles[tract] = measurer.measure(
+                                lines, n_points, bar.update
+                            )
+        for tract, paths in sources.items():
+            for path in paths if len(paths) > 1 else ():
+                profiles.pop(tract, None)
                 self.fail(
-                    f"{bundle.path}: another bundle of {subject.fit} is also named "
-                    f"{tract}. Rename one, or put the wildcards in quotes."
+                    f"{path}: another bundle of {subject.fit} is also named {tract}. "
+                    "Rename one, or put the wildcards in quotes."
                 )
-        return bundles
-
-    def _measure_all(
-        self, subject: Subject, bundles: dict[Key, Bundle]
-    ) -> dict[Key, Profile]:
-        measurer, profiles = Measurer(subject, self._names), {}
-        with _bar(sum(bundle.count for bundle in bundles.values())) as bar:
-            for key, bundle in bundles.items():
-                with self._about(bundle.path, bundle.group):
-                    if not self._options.other_grid:
-                        measurer.check_grid(bundle)
-                    n_points = self._options.n_points
-                    profiles[key] = measurer.measure(bundle, n_points, bar.update)
         return profiles
 
     @contextmanager

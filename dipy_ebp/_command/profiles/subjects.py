@@ -1,13 +1,14 @@
 """Giving each fit its bundles, and naming subjects, sessions and tracts."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
 from dipy_ebp._command.study.pairing import find_candidates
 from dipy_ebp._command.study.wildcards import Matches, find_matches
-from dipy_ebp.io._bundles import ENDINGS
+from dipy_ebp.io._bundles import bare_name
+from dipy_ebp.io._pyafq import single_name
 
 FIT_NAME = "ebp_fit.npz"
 
@@ -45,8 +46,9 @@ def find_subjects(
         references = find_candidates(fits, find_matches(reference_pattern))
 
     subjects = []
+    owners = Counter(name for own in bundles.values() for name in {p.name for p in own})
     for fit, (name, session) in _identities(fits).items():
-        own_words = [name, *fits.texts[fit]]
+        own_words = _own_words([name, *fits.texts[fit]], bundles[fit], owners)
         tracts = {path: _tract_name(path, fit, own_words) for path in bundles[fit]}
         subjects.append(Subject(name, session, fit, references.get(fit), tracts))
     return subjects, sorted(found.difference(*bundles.values()))
@@ -54,7 +56,9 @@ def find_subjects(
 
 def _entity(path: Path, key: str) -> str | None:
     """Return the last of a path's BIDS pairs with this key, such as "sub-01"."""
-    pairs = re.findall(rf"(?<![^/_]){key}-[^/_.]+", path.absolute().as_posix())
+    # Inside a name, a subject's label must have a digit: "CST_sub-cortical" names none.
+    start = r"(?:(?<![^/])|(?<=_)(?=[^/_.]*\d))" if key == "sub" else "(?<![^/_])"
+    pairs = re.findall(rf"{start}{key}-[^/_.]+", path.absolute().as_posix())
     return pairs[-1] if pairs else None
 
 
@@ -108,12 +112,28 @@ def _telling_parts(fit: Path, pattern: str) -> str:
     return fit.absolute().parent.name
 
 
+def _own_words(words: list[str], paths: list[Path], owners: Counter[str]) -> list[str]:
+    """Return the words by which a subject's files name it, and not their tracts.
+
+    Such a word is in all of them, and no other subject has files of the same names.
+    """
+    if any(owners[path.name] > 1 for path in paths):
+        return []
+    names = [bare_name(path) for path in paths]
+    return [w for w in words if w and all(_without(w, name) != name for name in names)]
+
+
+def _without(word: str, name: str) -> str:
+    return re.sub(rf"(^|_){re.escape(word)}(?=_|$)", "", name, count=1)
+
+
 def _tract_name(bundle: Path, fit: Path, own_words: list[str]) -> str:
-    """Return a file's name less its subject's words, or else its folder's name."""
-    ending = next((e for e in ENDINGS if bundle.name.lower().endswith(e)), "")
-    name = bundle.name[: len(bundle.name) - len(ending)]
+    """Return pyAFQ's name; or the file's, less its subject's words; or its folder's."""
+    if name := single_name(bundle):
+        return name
+    name = bare_name(bundle)
     if _entity(bundle, "sub"):  # or session 1 would turn "CC_1" into "CC"
         own_words = []
-    for words in filter(None, [_entity(fit, "sub"), _entity(fit, "ses"), *own_words]):
-        name = re.sub(rf"(^|_){re.escape(words)}(?=_|$)", "", name, count=1)
+    for word in filter(None, [_entity(fit, "sub"), _entity(fit, "ses"), *own_words]):
+        name = _without(word, name)
     return name.lstrip("_") or bundle.absolute().parent.name

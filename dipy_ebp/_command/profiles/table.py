@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dipy_ebp._command.log import logged_warnings
 from dipy_ebp._command.profiles.measure import Profile
 from dipy_ebp._command.study.table import as_text
 from dipy_ebp._core.arrays import Floats
+from dipy_ebp.tracking._direction import is_backwards, warn_if_diagonal
 
 
 class Key(NamedTuple):
@@ -20,17 +22,19 @@ class Key(NamedTuple):
 
 
 def aligned(profiles: dict[Key, Profile]) -> dict[Key, Profile]:
-    """Turn each tract's profiles to run alike, and rightwards, forwards or upwards.
+    """Turn each tract's profiles to run alike, and as pyAFQ's do.
 
-    Which streamline a file holds first is chance, and a tract that runs diagonally
-    would be turned either way if each subject's were judged alone.
+    A tract that runs diagonally would be turned either way if each subject's were
+    judged alone.
     """
     turned = {}
     for tract in dict.fromkeys(key.tractID for key in profiles):
         keys = [key for key in profiles if key.tractID == tract]
         spans = np.array([span(profiles[key]) for key in keys])
         axis = np.linalg.eigh(spans.T @ spans)[1][:, -1]
-        axis *= np.sign(axis[np.abs(axis).argmax()])
+        axis *= -1 if is_backwards(axis) else 1
+        with logged_warnings(f"{as_text(tract)}: ".__add__):
+            warn_if_diagonal(axis, "Profile all of them in one run.")
         for key, forwards in zip(keys, spans @ axis >= 0, strict=True):
             turned[key] = profiles[key] if forwards else profiles[key].reversed()
     return {key: turned[key] for key in profiles}

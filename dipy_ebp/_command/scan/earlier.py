@@ -15,8 +15,11 @@ from dipy_ebp._command.scan.record import RECORD, Record, other_release, read_re
 from dipy_ebp._command.scan.settings import NEUTRAL_SETTINGS, Settings
 from dipy_ebp.io._beside import DATA_ROLE
 
-# Release 0.1.0 never wrote the first, and wrote the others only in its later form.
-_LATER_OUTPUTS = ("densities.nii.gz", *REFINED_OUTPUTS)
+# An earlier release's results are whole without these.
+_LATER_OUTPUTS = (
+    *("densities.nii.gz", "relative_densities.nii.gz", "bias_field.nii.gz"),
+    *REFINED_OUTPUTS,
+)
 _LATER_SETTINGS = {"crossing_threshold": None, "algorithm": "refined"}
 
 
@@ -80,7 +83,8 @@ def finished_record(
             f"{outputs[RECORD]}: these results come from another {difference}. Add "
             "--force to replace them, or use --out_prefix or another --out_dir."
         )
-    return record if is_whole else None
+    # Its failures were of outputs that are not asked for now.
+    return record | {"failed": {}} if is_whole else None
 
 
 def _stamp(path: Path) -> dict[str, int]:

@@ -9,7 +9,6 @@ from threading import Event
 from typing import Any, NamedTuple
 
 import numpy as np
-from nibabel.affines import voxel_sizes
 
 from dipy_ebp._command.log import logger
 from dipy_ebp._command.scan.settings import Settings
@@ -137,7 +136,7 @@ def fit_scan(
         sigma=scan.sigma,
         grad_dev=scan.source.grad_dev,
         spatial=spatial,
-        voxel_size=voxel_sizes(scan.source.image.affine),
+        affine=scan.source.image.affine,
         n_jobs=settings.num_threads,
         engine=settings.engine,
         verbose=logger.isEnabledFor(logging.INFO),

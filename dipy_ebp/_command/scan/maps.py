@@ -16,6 +16,8 @@ MAPS: dict[str, Callable[[EBPFit], np.ndarray]] = {
     "peaks_dirs.nii.gz": lambda fit: fit.peak_dirs,
     "peaks_values.nii.gz": lambda fit: fit.peak_values,
     "densities.nii.gz": lambda fit: fit.densities,
+    "relative_densities.nii.gz": lambda fit: fit.relative_densities,
+    "bias_field.nii.gz": lambda fit: fit.bias_field,
     "probabilities.nii.gz": lambda fit: fit.probabilities,
     "cone_angles.nii.gz": lambda fit: fit.cone_angles,
     "stopping_map.nii.gz": lambda fit: fit.stopping_map,
@@ -40,6 +42,7 @@ REFINED_MAPS = (
     "stopping_map.nii.gz",
     "n_outliers.nii.gz",
 )
+_OUTSIDE = {"status.nii.gz": Status.OUTSIDE_MASK, "bias_field.nii.gz": 1}
 
 
 def map_writes(
@@ -48,7 +51,6 @@ def map_writes(
     """Yield the write of each map of `voxels`, the mask's voxels with their SH made."""
 
     def write(name: str) -> None:
-        outside = Status.OUTSIDE_MASK if name == "status.nii.gz" else 0
-        maps.write(paths[name], MAPS[name](voxels), outside=outside)
+        maps.write(paths[name], MAPS[name](voxels), outside=_OUTSIDE.get(name, 0))
 
     return (partial(write, name) for name in MAPS if name in paths)

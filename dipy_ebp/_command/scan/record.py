@@ -45,6 +45,7 @@ def describe_fit(voxels: EBPFit, source: Source) -> dict[str, Any]:
         "neighbours_agree": bool(np.any(voxels._results.voxels.get("like_neighbours"))),
         "prior": prior and dataclasses.asdict(prior),
         "gains": None if gains is None else gains.round(5).tolist(),
+        "bias_field": _describe_field(voxels),
         "voxels": {
             "in_mask": voxels.shape[0],
             "by_fascicle_count": by_count.tolist(),
@@ -60,6 +61,12 @@ def describe_fit(voxels: EBPFit, source: Source) -> dict[str, Any]:
             "residual_percent": _median(100 * voxels.rmse[sound] / voxels.S0[sound]),
         },
     }
+
+
+def _describe_field(voxels: EBPFit) -> dict[str, Any]:
+    field, _, no_field = voxels._scale
+    span = None if no_field else np.quantile(field, [0.025, 0.975]).round(3).tolist()
+    return {"range": span, "note": no_field}
 
 
 def describe_spoiled(spoiled: Spoiled) -> dict[str, Any]:
@@ -86,18 +93,28 @@ def summarise(account: dict[str, Any]) -> list[str]:
     how = "with neighbours" if account["neighbours_used"] else "voxelwise"
     if account["neighbours_used"] and not account["neighbours_agree"]:
         how = "voxelwise, since neighbours proved unrelated"
-    n_lines = account.get("streamlines")
+    n_lines, span = account.get("streamlines"), account["bias_field"]["range"]
     return [
         f"Voxels in the mask: {total:,}, fitted {how}. "
         f"With 0, 1, 2 and more fascicles: {shares}.",
         f"Flagged voxels: {f'{faults}; see the status map' if faults else 'none'}.",
+        *(["Bias field: {:.2f} to {:.2f}.".format(*span)] if span else []),
         *([] if n_lines is None else [f"Streamlines: {n_lines:,}."]),
     ]
 
 
-def write_record(path: Path, entries: dict[str, Any]) -> Record:
-    """Write the entries after the date and the versions, and return it all."""
-    record = {
+def describe_failures(record: Record) -> str | None:
+    """Say which further outputs could not be made, if any."""
+    failed = record.get("failed", {})
+    lines = [f"The {extra} output failed: {cause}" for extra, cause in failed.items()]
+    return (
+        f"{' '.join(lines)} The fit and the other outputs are kept." if lines else None
+    )
+
+
+def new_record() -> Record:
+    """Return the date and the versions, with which a record begins."""
+    return {
         "command": _COMMAND,
         "date": datetime.now(UTC).isoformat(timespec="seconds"),
         "versions": {
@@ -105,11 +122,13 @@ def write_record(path: Path, entries: dict[str, Any]) -> Record:
             "python": platform.python_version(),
             **{name: version(name) for name in _LIBRARIES},
         },
-        **entries,
     }
+
+
+def write_record(path: Path, record: Record) -> None:
+    """Write a record as JSON."""
     text = json.dumps(record, indent=2, allow_nan=False, default=_plain)
     path.write_text(f"{text}\n", encoding="ascii")
-    return record
 
 
 def read_record(path: Path) -> Record | None:

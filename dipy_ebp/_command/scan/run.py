@@ -8,50 +8,45 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dipy_ebp._command.folders import check_writable, claiming
-from dipy_ebp._command.log import logged_warnings, logger
+from dipy_ebp._command.log import EXPECTED, explain, logged_warnings, logger
 from dipy_ebp._command.scan.earlier import fingerprint, finished_record, own_files
-from dipy_ebp._command.scan.fitting import (
-    Loaded,
-    find_files,
-    fit_scan,
-    load,
-    make_model,
-)
+from dipy_ebp._command.scan.extras import Extras
+from dipy_ebp._command.scan.fitting import find_files, fit_scan, load, make_model
 from dipy_ebp._command.scan.job import Job
 from dipy_ebp._command.scan.outputs import (
     SHEET,
+    clear_drafts,
+    extra_paths,
     list_writes,
+    main_paths,
     output_paths,
-    tractogram_name,
 )
 from dipy_ebp._command.scan.record import (
     RECORD,
     Record,
     describe_fit,
     describe_spoiled,
+    new_record,
     other_release,
     read_record,
     summarise,
     write_record,
 )
 from dipy_ebp._command.scan.settings import Settings
-from dipy_ebp._command.scan.tractogram import track_scan
 from dipy_ebp._command.scan.wording import reword
 from dipy_ebp._command.scan.writers import writing
-from dipy_ebp._core.atomic import replacing_all
-from dipy_ebp._core.frames import describe_frame
+from dipy_ebp._core.atomic import replacing, replacing_all
 from dipy_ebp._fit import EBPFit
 from dipy_ebp._parallel.threads import count_workers
 from dipy_ebp.io._beside import data_files
 from dipy_ebp.io._prior import read_prior
+from dipy_ebp.io._references import choose_references, complete_references
 from dipy_ebp.io._scan import Source
-from dipy_ebp.io._tissues import choose_references, complete_references, own_references
-from dipy_ebp.io._tractogram import write_tractogram
 from dipy_ebp.quality import Spoiled, check_axes, find_spoiled
 from dipy_ebp.quality._spoiled import renumbered
 from dipy_ebp.quality._typical import typical_voxel
@@ -71,6 +66,7 @@ def run_job(job: Job, settings: Settings, force: bool) -> Done:
     outputs = output_paths(job, settings)
     _refuse_to_replace_inputs(job, outputs)
     with claiming(outputs[RECORD]):
+        clear_drafts(job)
         if record := finished_record(job, settings, outputs, force):
             release = other_release(record)
             logger.warning(
@@ -89,19 +85,16 @@ def run_job(job: Job, settings: Settings, force: bool) -> Done:
         "Done in %.0f s with %d warning(s). Look at %s",
         sum(record["seconds"].values()),
         len(cautions),
-        outputs[SHEET],
+        outputs[SHEET if outputs[SHEET].exists() else RECORD],
     )
-    return Done(outputs, record)
+    listed = {job.folder / name for name in record["outputs"]}
+    return Done({n: p for n, p in outputs.items() if p in listed}, record)
 
 
 def _fit_and_write(
     job: Job, settings: Settings, force: bool, cautions: list[str]
 ) -> Record:
-    files, outputs, seconds = (
-        job.inputs,
-        output_paths(job, settings),
-        dict[str, float](),
-    )
+    files, seconds = job.inputs, dict[str, float]()
     with _timed(seconds, "read"):
         prior, shared = read_prior(files["prior"]) if "prior" in files else (None, {})
         scan = load(files, settings)
@@ -115,32 +108,22 @@ def _fit_and_write(
     source = source._replace(grad_dev=None)
     data = np.broadcast_to(scan.data[shown].copy(), scan.data.shape)
     scan = scan._replace(source=source, data=data)
-    affine, lines = source.image.affine, None
-    if settings.n_seeds is not None:
-        with _timed(seconds, "track"):
-            lines = track_scan(fit, affine, settings.n_seeds, settings.num_threads)
-
-    own = own_references(voxels)
+    own = fit._scale.references
     used = _references(own, shared, settings)
-    names = [f"{job.prefix}{name}" for name in outputs]
+
     # A program that takes no lock, such as dipy_fit_dti, may have written meanwhile.
+    outputs, paths = output_paths(job, settings), main_paths(job, settings)
     finished_record(job, settings, outputs, force)
     logger.info("Writing to %s", job.folder)
-    leftovers = _leftovers(job, names)
-    with _naming_write_errors(job.folder), replacing_all(outputs) as drafts:
-        prepare = partial(list_writes, drafts, fit, voxels, source, used)
+    earlier = own_files(job, read_record(paths[RECORD]))
+    earlier.pop(f"{job.prefix}{RECORD}", None)
+    with _naming_write_errors(job.folder), replacing_all(paths) as drafts:
+        prepare = partial(list_writes, drafts, fit, voxels, source)
         n_threads = count_workers(settings.num_threads)
-        # This thread judges the fit and draws it while the others write.
         with _timed(seconds, "write"), writing(prepare, n_threads):
             spoiled = _judge(fit, source, files.get("bvecs", files["dwi"]))
             account = describe_fit(voxels, source)
-            if lines is not None:
-                account["streamlines"] = len(lines)
-                draft = drafts[tractogram_name(settings)]
-                write_tractogram(draft, lines, fit.shape, affine)
-            notes = _notes(files["dwi"], account, source, cautions)
-            _draw(drafts[SHEET], fit, scan, spoiled, notes, lines)
-        record: Record = {
+        record = new_record() | {
             "inputs": {role: path.absolute() for role, path in files.items()},
             "fingerprints": fingerprints,
             "settings": dataclasses.asdict(settings),
@@ -148,14 +131,39 @@ def _fit_and_write(
             "spoiled": spoiled and describe_spoiled(spoiled),
             "references": {"used": used, "own": own},
             "warnings": cautions,
+            "failed": {},
             "seconds": seconds,
-            "outputs": names,
+            "outputs": [f"{job.prefix}{RECORD}"],
+            "output_bytes": earlier,  # so that they are still known to be ours
         }
-        written = {f"{job.prefix}{n}": p for n, p in drafts.items() if n != RECORD}
-        sizes = {name: path.stat().st_size for name, path in written.items()}
-        return write_record(
-            drafts[RECORD], record | {"output_bytes": sizes | leftovers}
-        )
+        _add_files(record, job, {n: p for n, p in drafts.items() if n != RECORD})
+        write_record(drafts[RECORD], record)
+    del voxels, prepare
+    _write_extras(job, settings, Extras(fit, scan, spoiled, settings, record), record)
+    _warn_of_leftovers(job, record)
+    return record
+
+
+def _write_extras(job: Job, settings: Settings, extras: Extras, record: Record) -> None:
+    """Write each further output. One that fails costs nothing but itself."""
+    for extra, paths in extra_paths(job, settings).items():
+        step = "track" if extra == "tractogram" else "write"
+        try:
+            with _timed(record["seconds"], step), _naming_write_errors(job.folder):
+                getattr(extras, extra)(next(iter(paths.values())))
+            _add_files(record, job, paths)
+        except Exception as error:
+            if not isinstance(error, EXPECTED):
+                logger.exception("The %s output met an unforeseen error.", extra)
+            record["failed"][extra] = explain(error)
+        with _naming_write_errors(job.folder), replacing(job.output(RECORD)) as draft:
+            write_record(draft, record)
+
+
+def _add_files(record: Record, job: Job, paths: dict[str, Path]) -> None:
+    sizes = {f"{job.prefix}{name}": path.stat().st_size for name, path in paths.items()}
+    record["outputs"][-1:-1] = sizes
+    record["output_bytes"] |= sizes
 
 
 def _references(
@@ -181,37 +189,6 @@ def _judge(fit: EBPFit, source: Source, table: Path) -> Spoiled | None:
     return spoiled
 
 
-def _notes(scan: Path, account: Record, source: Source, cautions: list[str]) -> str:
-    """Return the lines at the head of the sheet."""
-    frame = f"b-vectors: {describe_frame(source.frame, source.image.affine)}."
-    last = [f"Warning: {caution}" for caution in cautions[-4:]]
-    return "\n".join([str(scan), " ".join([*summarise(account), frame]), *last])
-
-
-def _draw(
-    path: Path,
-    fit: EBPFit,
-    scan: Loaded,
-    spoiled: Spoiled | None,
-    notes: str,
-    lines: Any,
-) -> None:
-    # Matplotlib is imported only now, while other threads have files to write.
-    with warnings.catch_warnings(action="ignore"):  # they say nothing about the scan
-        from dipy_ebp.plot import save_sheet
-    affine, data, sigma = scan.source.image.affine, scan.data, scan.sigma
-    save_sheet(
-        path,
-        fit,
-        affine,
-        data=data,
-        sigma=sigma,
-        spoiled=spoiled,
-        notes=notes,
-        streamlines=lines,
-    )
-
-
 def _refuse_to_replace_inputs(job: Job, outputs: dict[str, Path]) -> None:
     def place(path: Path) -> Path:
         return path.parent.resolve() / path.name  # a link is replaced, not followed
@@ -224,20 +201,17 @@ def _refuse_to_replace_inputs(job: Job, outputs: dict[str, Path]) -> None:
             )
 
 
-def _leftovers(job: Job, names: list[str]) -> dict[str, int]:
-    """Warn of an earlier run's files that this one leaves, and return their sizes."""
-    earlier = own_files(job, read_record(job.output(RECORD)))
-    left = {name: size for name, size in earlier.items() if name not in names}
+def _warn_of_leftovers(job: Job, record: Record) -> None:
+    left = (name for name in record["output_bytes"] if name not in record["outputs"])
     if stale := [name for name in left if job.folder / name not in job.inputs.values()]:
         logger.warning("Left from an earlier run, not updated: %s", ", ".join(stale))
-    return left
 
 
 @contextmanager
 def _timed(seconds: dict[str, float], step: str) -> Iterator[None]:
     start = time.perf_counter()
     yield
-    seconds[step] = round(time.perf_counter() - start, 2)
+    seconds[step] = round(seconds.get(step, 0) + time.perf_counter() - start, 2)
 
 
 @contextmanager

@@ -12,10 +12,10 @@ from dipy_ebp._command.scan.fitting import find_files, fit_scan, load, make_mode
 from dipy_ebp._command.scan.settings import Settings
 from dipy_ebp._command.scan.wording import reword
 from dipy_ebp._core.prior import Prior
+from dipy_ebp._results.bias_field import LEAST_VOXELS
 from dipy_ebp.io._prior import shared_fields, write_prior
-from dipy_ebp.io._tissues import own_references
 
-_SAMPLE = 20_000  # voxels, for the references
+_SAMPLE = 4 * LEAST_VOXELS  # at most; at least half as many, which still show a field
 
 
 class Lesson(NamedTuple):
@@ -35,7 +35,7 @@ def learn_from(inputs: dict[str, Path], settings: Settings) -> Lesson:
         positions = np.flatnonzero(scan.source.mask)
         sample = np.zeros_like(scan.source.mask)
         sample.flat[positions[:: len(positions) // _SAMPLE + 1]] = True
-        references = own_references(fit_scan(model, scan, sample, settings)[sample])
+        references = fit_scan(model, scan, sample, settings)._scale.references
     if "wm" not in references:
         raise ValueError(f"{inputs['dwi']}: found no fascicles to learn from.")
     return Lesson(inputs["dwi"], shared_fields(model.prior or Prior()), references)

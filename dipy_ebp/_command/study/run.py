@@ -8,6 +8,7 @@ from typing import Any
 
 from dipy_ebp._command.folders import check_writable, claiming
 from dipy_ebp._command.log import EXPECTED, explain, logger
+from dipy_ebp._command.scan.record import describe_failures
 from dipy_ebp._command.scan.run import Done, run_job
 from dipy_ebp._command.scan.settings import Settings
 from dipy_ebp._command.study.destination import Destination, plan_jobs
@@ -50,6 +51,7 @@ class Study:
             if done := self._try(scan, run_job, job, self._settings, self._force):
                 records[scan] = done.record
                 report(done)
+                self._try(scan, _raise_failures, scan, done)
         if table:
             rows = make_rows(records, self._faults)
             write_table(table, rows)
@@ -94,3 +96,8 @@ class Study:
             raise ValueError(
                 f"{len(self._faults)} of {self._count} scans failed: {', '.join(names)}"
             )
+
+
+def _raise_failures(scan: Path, done: Done) -> None:
+    if failures := describe_failures(done.record):
+        raise ValueError(f"{scan}: {failures}")

@@ -43,7 +43,7 @@ COLUMNS: dict[str, Callable[[Record], float]] = {
 
 def make_rows(records: dict[Path, Record], faults: dict[Path, str]) -> list[Row]:
     """Return a row for each scan, whether it has results or has failed."""
-    scans = sorted([*records, *faults])
+    scans = sorted({*records, *faults})
     values = {name: _column(name, records, scans) for name in COLUMNS}
     unusual = {name: _unusual(name, column) for name, column in values.items()}
     rows = []

@@ -94,41 +94,50 @@ def _excuse(
 def leave_out(setup: Setup, work: Workspace, flags: np.ndarray) -> float:
     """Stop using the flagged samples, and return what the rest were then divided by.
 
-    If that leaves no b0, the signal is scaled as that of a table without any.
+    They are scaled as `load_signal` would have, had the flagged ones been missing.
     """
     signals, (scheme, order, n_b0, _) = work.signals, setup.table
-    b0s = weighted = total = typical = 0.0
+    b0s = weighted = b0_total = total = typical = 0.0
+    lost_b0 = False
     for i in range(len(order)):
         if flags[order[i]]:
+            lost_b0 |= i < n_b0
             signals[at.USED, i] = signals[at.MEASURED, i] = 0.0
         elif i < n_b0:
-            b0s += signals[at.USED, i]
+            b0s, b0_total = (
+                b0s + signals[at.USED, i],
+                b0_total + signals[at.MEASURED, i],
+            )
         elif signals[at.USED, i]:
             weighted, total = weighted + 1.0, total + abs(signals[at.MEASURED, i])
             typical += scheme[at.FIRST_ISOTROPIC + at.TISSUE_WATER, i]
     work.noise[at.N_USED] = weighted + min(b0s, 1.0)
-    if b0s or not n_b0 or not total > typical:
+    if not (lost_b0 and total > 0.0):
         return 1.0
+    scale = max(b0_total / b0s, total / weighted) if b0s else max(total / typical, 1.0)
     for i in range(len(order)):
-        signals[at.MEASURED, i] *= typical / total
-    return total / typical
+        signals[at.MEASURED, i] /= scale
+    return scale
 
 
 @compiled
 def _stray_b0(setup: Setup, work: Workspace, sigma: float) -> int:
-    """Return a b0 that lies far below the others, or -1."""
-    signals, lowest, total, count = work.signals, -1, 0.0, 0.0
+    """Return a b0 that lies far from the others, or -1. Of two, it is the darker."""
+    signals, total, count = work.signals, 0.0, 0.0
     for i in range(setup.table.n_b0):
-        if signals[at.USED, i]:
-            total, count = total + signals[at.MEASURED, i], count + 1.0
-            if lowest < 0 or signals[at.MEASURED, i] < signals[at.MEASURED, lowest]:
-                lowest = i
-    if count < 2.0:
+        total, count = total + signals[at.MEASURED, i], count + signals[at.USED, i]
+    furthest, gap = -1, 0.0
+    for i in range(setup.table.n_b0 if count >= 2.0 else 0):
+        below = total / count - signals[at.MEASURED, i]
+        distance = abs(below) if count > 2.0 else below
+        if signals[at.USED, i] and distance > gap:
+            furthest, gap = i, distance
+    if furthest < 0:
         return -1
-    others = (total - signals[at.MEASURED, lowest]) / (count - 1.0)
+    others = (total - signals[at.MEASURED, furthest]) / (count - 1.0)
     variance = (sigma**2 + (_B0_SCATTER * others) ** 2) * count / (count - 1.0)
-    strays = (others - signals[at.MEASURED, lowest]) ** 2 > _SPIKE_COST * variance
-    return lowest if strays else -1
+    strays = (others - signals[at.MEASURED, furthest]) ** 2 > _SPIKE_COST * variance
+    return furthest if strays else -1
 
 
 @compiled

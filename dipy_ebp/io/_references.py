@@ -1,7 +1,6 @@
-"""The signal of each tissue, and the references that the export divides it by.
+"""The references that the export divides each tissue by, which a study may share.
 
-"wm", "gm" and "csf" are signals at b=0, and "density" is in the terms of
-`EBPFit.densities`. Release 0.1.0 had only the first three.
+Prior files of version 1 have none for "density".
 """
 
 import warnings
@@ -9,37 +8,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dipy_ebp._core.arrays import Floats
-from dipy_ebp._fit import EBPFit
-
 REFERENCES = ("density", "wm", "gm", "csf")
 
-_PUREST = 0.9  # the quantile of its share above which a voxel stands for a tissue
-_LEAST_SNR = 5
-_LEAST_SHARE = {"wm": 0.0, "gm": 0.5, "csf": 0.5, "density": 0.0}
 _MOST_MISMATCH = 1.5
-
-
-def tissue_shares(voxels: EBPFit) -> dict[str, Floats]:
-    """Return each tissue's share of S0. A fascicle that is not listed is in none."""
-    stationary, tissue, free = voxels.isotropic_fractions.T
-    return {"wm": voxels.fractions.sum(axis=1), "gm": stationary + tissue, "csf": free}
-
-
-def own_references(voxels: EBPFit) -> dict[str, float]:
-    """Return the value of each reference that the scan has, where it is purest."""
-    lit = voxels.S0 > 0
-    clear = _LEAST_SNR * voxels.sigma < voxels.S0
-    axons = voxels.densities.sum(axis=1) / np.where(lit, voxels.S0, np.inf)
-    references = {}
-    for name, shares in {"density": axons, **tissue_shares(voxels)}.items():
-        present = (shares > _LEAST_SHARE[name]) & lit
-        if (present & clear).any():  # in the background, any share may be large
-            present &= clear
-        if present.any():
-            purest = present & (shares >= np.quantile(shares[present], _PUREST))
-            references[name] = float(np.median((shares * voxels.S0)[purest]))
-    return references
 
 
 def check_references(references: Mapping[str, float]) -> dict[str, float]:
@@ -61,7 +32,8 @@ def complete_references(
     both = [name for name in ("wm", "density") if name in own and name in shared]
     scale = shared[both[0]] / own[both[0]] if both else 1.0
     known = {name: scale * value for name, value in own.items()} | dict(shared)
-    fallback = next((known[name] for name in _LEAST_SHARE if name in known), 1.0)
+    stand_ins = ("wm", "gm", "csf", "density")
+    fallback = next((known[name] for name in stand_ins if name in known), 1.0)
     return {name: known.get(name, fallback) for name in REFERENCES}
 
 
