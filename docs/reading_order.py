@@ -6,6 +6,7 @@ TUTORIALS = [
     "neighbours.py",
     "tractography.py",
     "lesion.py",
+    "study.py",
     "multishell.py",
     "cross_validation.py",
     "own_kernel.py",

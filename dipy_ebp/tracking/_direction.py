@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.notes import Note
 
-WAYS = ("right to left", "front to back", "top to bottom")
-
+_ENDS = ("right", "left"), ("front", "back"), ("top", "bottom")
 _POINTS = 12  # as in DIPY's orient_by_streamline
 _CLOSE_SECOND = 0.7  # a head that is turned by 10 degrees puts such an axis first
 
@@ -27,11 +26,17 @@ def courses(lines: Floats) -> Floats:
 
 
 def is_backwards(span: Floats) -> bool:
-    """Tell whether a bundle must turn to run in one of `WAYS`, as pyAFQ's do.
+    """Tell whether a bundle must turn to start at the right, front or top, as in pyAFQ.
 
     The axis that counts is the one along which `span`, from end to end, is longest.
     """
     return bool(span[np.abs(span).argmax()] > 0)
+
+
+def describe_way(span: Floats) -> str:
+    """Return words such as "front to back"."""
+    ends = _ENDS[np.abs(span).argmax()]
+    return " to ".join(ends[::-1] if is_backwards(span) else ends)
 
 
 def warn_if_diagonal(span: Floats, advice: str) -> None:

@@ -22,11 +22,11 @@ def stride(n_points: int) -> int:
 
 
 def resampled(
-    batches: Iterable[tuple[Floats, Integers]], n_points: int
+    batches: Iterable[tuple[Floats, Integers]], n_points: int, oriented: bool = False
 ) -> Iterator[Floats]:
     """Yield (streamlines, points, 3) arrays whose streamlines all run one way.
 
-    Streamlines of no length are left out.
+    Streamlines of no length are left out. Those that are `oriented` stay as they are.
     """
     course, size = None, stride(n_points) * (n_points - 1) + 1
     for points, counts in batches:
@@ -34,6 +34,9 @@ def resampled(
         if not lines:
             continue
         nodes = np.array(set_number_of_points(lines, nb_points=size))
+        if oriented:
+            yield nodes
+            continue
         each = courses(nodes)
         if course is None:  # which no stray streamline can sway
             course = np.linalg.svd(each, full_matrices=False)[2][0]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from nibabel.affines import apply_affine, voxel_sizes
+from scipy.ndimage import map_coordinates
 
 from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._core.frames import array_to_scanner
@@ -28,9 +29,15 @@ LEAST_INSIDE = 0.5  # the share of points that must lie in fitted voxels
 
 
 class Outputs:
-    """Some outputs of a fit, ready to be read at any point of a streamline."""
+    """Some outputs of a fit, and any map on its grid, to be read along streamlines."""
 
-    def __init__(self, fit: EBPFit, affine: Floats, names: Sequence[str]) -> None:
+    def __init__(
+        self,
+        fit: EBPFit,
+        affine: Floats,
+        names: Sequence[str],
+        voxel_map: Floats | None = None,
+    ) -> None:
         for name in names:
             if not isinstance(name, str) or name not in NAMES:
                 shown = repr(name) if isinstance(name, str) else type(name).__name__
@@ -43,7 +50,9 @@ class Outputs:
         self._rows = np.full(fit.shape, -1, dtype=np.int32)
         self._rows[fitted] = np.arange(fitted.sum())
         self._starts = np.r_[0, present[fitted].sum(axis=1).cumsum()]
-        self._dirs = fit.peak_dirs[present] @ array_to_scanner(affine).T
+        self._to_scanner = array_to_scanner(affine)
+        self._dirs = fit.peak_dirs[present] @ self._to_scanner.T
+        self._map = None if voxel_map is None else voxel_map * fitted
         self._to_voxels = np.linalg.inv(affine)
         self._reach = float(voxel_sizes(affine).mean())
 
@@ -62,7 +71,21 @@ class Outputs:
     def sums(self, points: Floats, axes: Floats) -> Floats:
         """Return the columns of `match` for points and headings in scanner space."""
         places = np.ascontiguousarray(apply_affine(self._to_voxels, points))
-        return match(places, axes, self._rows, self._starts, self._dirs, self._values)
+        sums = match(places, axes, self._rows, self._starts, self._dirs, self._values)
+        if self._map is None:
+            return sums
+        values = map_coordinates(self._map, places.T, order=1, mode="grid-constant")
+        return np.column_stack([sums, values * (sums[:, FITTED] > 0)])
+
+    def mean_of_map(self, sums: Floats) -> Floats:
+        """Return the map's mean, which counts whether a fascicle matches or not."""
+        return sums[:, -1] / np.where(sums[:, FITTED] > 0, sums[:, FITTED], np.nan)
+
+    def towards(self, sums: Floats, axes: Floats) -> Floats:
+        """Return the weighted sum of the matched ``peak_dirs``, signed as `axes`."""
+        tensors = sums[:, self._columns["peak_dirs"]].reshape(-1, 3, 3)
+        along = np.einsum("pij,pj->pi", tensors, axes @ self._to_scanner)
+        return along @ self._to_scanner.T
 
     def mean(self, name: str, sums: Floats) -> Floats:
         """Return an output from rows of `sums`, or from weighted totals of them."""

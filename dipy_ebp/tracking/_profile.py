@@ -1,23 +1,24 @@
 """An output of the fascicle that a bundle follows, from one end to the other."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dipy_ebp._core.arrays import Floats, Integers
+from dipy_ebp._core.arrays import Floats
 from dipy_ebp._fit import EBPFit
 from dipy_ebp._volume import check_volume
 from dipy_ebp.tracking._direction import is_backwards, runs_against, warn_if_diagonal
+from dipy_ebp.tracking._guided import is_placed
 from dipy_ebp.tracking._matching import FITTED, MATCHED
 from dipy_ebp.tracking._nodes import Core, resampled, stride
-from dipy_ebp.tracking._outputs import Outputs, warn_if_outside
+from dipy_ebp.tracking._outputs import LEAST_INSIDE, Outputs, warn_if_outside
 from dipy_ebp.tracking._space import Batches
 
-_FEW = 10  # streamlines; fewer do not show a bundle's spread, and one stray moves it
+FEW_STREAMLINES = 10  # fewer do not show a bundle's spread, and one stray moves it
 
 
 class Summary(NamedTuple):
@@ -26,6 +27,7 @@ class Summary(NamedTuple):
     sums: Floats  # weighted means of the rows of `Outputs.sums`
     centres: Floats  # in scanner space
     radii: Floats  # the root mean square distance of the streamlines from them
+    counts: Floats  # of the streamlines that lie in fitted voxels
 
     @property
     def inside(self) -> float:
@@ -55,7 +57,10 @@ def profile(
     by DIPY's ``afq_profile`` with ``weights=gaussian_weights``.
 
     The nodes run as pyAFQ's do: from right to left, front to back or top to bottom,
-    along whichever axis the bundle's ends lie furthest apart.
+    along whichever axis the bundle's ends lie furthest apart. They are evenly
+    spaced between those ends. For a bundle from `find_bundles`, both rules apply to the
+    atlas's bundle, so a node is the same place in everyone. It is NaN if most of the
+    bundle lies outside the fitted voxels there.
 
     Parameters
     ----------
@@ -96,12 +101,14 @@ def profile(
     density falls to zero, and a diffusivity is NaN once more than half has no match.
     """
     outputs = Outputs(fit, check_volume(fit, affine), [output])
-    summary = summarise(outputs, Batches(bundle), n_points)
-    warn_if_outside(summary.inside)
-    span = summary.centres[-1] - summary.centres[0]
-    if like is None:
-        warn_if_diagonal(span, "Give each the same streamline as like.")
-    turn = is_backwards(span) if like is None else runs_against(summary.centres, like)
+    summary = summarise(outputs, bundle, n_points)
+    turn = like is not None and runs_against(summary.centres, like)
+    if not is_placed(bundle):  # or else its atlas has settled its space and direction
+        warn_if_outside(summary.inside)
+        if like is None:
+            span = summary.centres[-1] - summary.centres[0]
+            turn = is_backwards(span)
+            warn_if_diagonal(span, "Give each the same streamline as like.")
     return outputs.mean(output, summary.sums[:: -1 if turn else 1])
 
 
@@ -112,25 +119,37 @@ def check_n_points(n_points: int) -> None:
 
 
 def summarise(
-    outputs: Outputs, batches: Iterable[tuple[Floats, Integers]], n_points: int
+    outputs: Outputs,
+    bundle: Any,
+    n_points: int,
+    advance: Callable[[int], object] = int,
+    name: str | None = None,
 ) -> Summary:
-    """Read a bundle twice: to find its core, and then to weigh what it follows."""
+    """Find a bundle's core, and weigh what it follows; `advance` counts streamlines."""
     check_n_points(n_points)
-    at_nodes = np.s_[:, :: stride(n_points)]
-    core = Core(lines[at_nodes] for lines in resampled(batches, n_points))
-    if core.count < _FEW:
+    placed, at_nodes = is_placed(bundle), np.s_[:, :: stride(n_points)]
+    batches = Batches(bundle.whole if placed else bundle)
+    core = Core(lines[at_nodes] for lines in resampled(batches, n_points, placed))
+    if core.count < FEW_STREAMLINES:
         warnings.warn(
-            f"The bundle has only {core.count} streamline(s), so its profile is rough.",
+            f"{name or 'The bundle'} has only {core.count} streamline(s), so its "
+            "profile is rough.",
             stacklevel=3,
         )
     totals: Any = 0.0
-    total_weights: Any = 0.0
-    for lines in resampled(batches, n_points):
-        counts = np.full(len(lines), lines.shape[1], dtype=np.int64)
-        axes = outputs.headings(lines.reshape(-1, 3), counts).reshape(lines.shape)
+    total_weights, counts = np.zeros((2, n_points))
+    for lines in resampled(batches, n_points, placed):
+        lengths = np.full(len(lines), lines.shape[1], dtype=np.int64)
+        axes = outputs.headings(lines.reshape(-1, 3), lengths).reshape(lines.shape)
         nodes, axes = lines[at_nodes], np.ascontiguousarray(axes[at_nodes])
         sums = outputs.sums(nodes.reshape(-1, 3), axes.reshape(-1, 3))
-        weights = core.weights(nodes)
-        totals += np.einsum("sn,snc->nc", weights, sums.reshape(*weights.shape, -1))
+        sums, weights = sums.reshape(*nodes.shape[:2], -1), core.weights(nodes)
+        totals += np.einsum("sn,snc->nc", weights, sums)
         total_weights += weights.sum(axis=0)
-    return Summary(totals / total_weights[:, None], core.centres, core.radii)
+        counts += (sums[..., FITTED] >= LEAST_INSIDE).sum(axis=0)
+        advance(len(lines))
+    means = totals / total_weights[:, None]
+    if placed:  # a fringe that is still in view would not stand for the bundle
+        hidden = means[:, FITTED] < LEAST_INSIDE
+        means[hidden] = counts[hidden] = 0
+    return Summary(means, core.centres, core.radii, counts)

@@ -10,6 +10,8 @@ from nibabel.affines import apply_affine
 
 from dipy_ebp._core.arrays import Floats, Integers
 
+MARGIN = 0.01  # voxels, inside a volume's faces; files keep only single precision
+
 _BATCH = 2000  # streamlines, whose working arrays then take some tens of megabytes
 
 
@@ -62,3 +64,9 @@ def _to_scanner(tractogram: StatefulTractogram) -> Floats:
     probe.to_center()
     *axes, origin = probe.streamlines[0].astype(float)
     return np.vstack([np.column_stack([*(axes - origin), origin]), [0, 0, 0, 1]])
+
+
+def in_volume(places: Floats, shape: tuple[int, ...]) -> np.ndarray:
+    """Tell which voxel coordinates lie in a volume, and would still once saved."""
+    inside = (places >= MARGIN - 0.5) & (places <= np.subtract(shape, 0.5 + MARGIN))
+    return np.asarray(inside.all(axis=-1))

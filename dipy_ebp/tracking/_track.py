@@ -24,11 +24,11 @@ from dipy_ebp._parallel.threads import count_workers
 from dipy_ebp._volume import check_volume
 from dipy_ebp.tracking._draws import draw_fascicles
 from dipy_ebp.tracking._eudx import LEAST_SUPPORT, Tracker
+from dipy_ebp.tracking._space import MARGIN
 
 _BLOCK = 25_000  # seeds whose streamlines are gathered at once
 _LEAST_DRAWS = 50  # for a block; bedpostx keeps as many
 _FASCICLES_A_SEED = 1000  # which take about as long to draw as a seed does to track
-_MARGIN = 0.01  # voxels, inside the volume's faces; files keep only single precision
 _LONGEST_AXIS = 2**15
 
 
@@ -113,7 +113,7 @@ def track(
         lines = tracker.follow(field, places, rng, at_random=probabilistic)
         bar.update(len(places))
         turn, shift = affine[:3, :3].T, affine[:3, 3]
-        box = _MARGIN - 0.5, np.subtract(fit.shape, 0.5 + _MARGIN)
+        box = MARGIN - 0.5, np.subtract(fit.shape, 0.5 + MARGIN)
         return {
             at: (line.clip(*box) @ turn + shift).astype("f4")
             for at, line in lines.items()

@@ -13,8 +13,9 @@ from dipy_ebp._command.log import EXPECTED, explain, logger
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="dipy_profile_ebp",
-        description="Measure, along each bundle, the fascicle that it follows. Writes "
-        "ebp_profiles.csv, with pyAFQ's columns, and ebp_profiles.png.",
+        description="Find named bundles, or take them from files, and measure along "
+        "each the fascicle that it follows. Writes ebp_profiles.csv, with pyAFQ's "
+        "columns, and ebp_profiles.png.",
         allow_abbrev=False,
     )
     add = parser.add_argument
@@ -25,10 +26,27 @@ def _parser() -> argparse.ArgumentParser:
     )
     add(
         "bundle_files",
-        nargs="+",
+        nargs="*",
         help="Bundles, as .trk, .tck or .trx; each group of a .trx is a bundle. A fit "
-        "gets those of its BIDS subject, or whose wildcards matched as its own did.",
+        "gets those of its BIDS subject, or whose wildcards matched as its own did. "
+        "Without these, --atlas or --regions, DIPY's atlas is used.",
     )
+    add(
+        "--atlas",
+        nargs="?",
+        const="",
+        metavar="FOLDER",
+        help="Find the bundles of this folder of tractograms, or without a folder "
+        "those of DIPY's HCP842 atlas. They are saved under ebp_bundles/, and the "
+        "same command goes on from there.",
+    )
+    add(
+        "--regions",
+        metavar="JSON",
+        help="Find bundles that this file defines by regions, in the atlas's space if "
+        "there is one, and else in the scan's. It may have wildcards.",
+    )
+    add("--seed", type=int, default=0, help="For finding bundles; 0 by default.")
     add(
         "--outputs",
         default="densities",
@@ -39,7 +57,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--reference",
         help="An image on the fit's grid, such as the scan, which may have wildcards. "
-        "By default, the status.nii.gz that dipy_fit_ebp wrote beside the fit.",
+        "Only a fit that holds no affine needs it.",
     )
     add(
         "--other_grid",

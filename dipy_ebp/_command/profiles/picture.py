@@ -13,7 +13,7 @@ from dipy_ebp._command.profiles.measure import Profile
 from dipy_ebp._command.profiles.table import Key, span
 from dipy_ebp._command.study.table import as_text
 from dipy_ebp.plot._style import BLUE
-from dipy_ebp.tracking._direction import WAYS
+from dipy_ebp.tracking._direction import describe_way
 
 _STYLE = {
     "text.parse_math": False,
@@ -22,6 +22,7 @@ _STYLE = {
 }
 _MOST_NAMED = 10  # subjects, as there are colours
 _MOST_TRACTS = 100  # an atlas has fewer, and a picture of more cannot be read
+_UNDRAWN = "matched", "x", "y", "z", "n_streamlines", "fa"
 _UNITS = {"ad": "mm²/s", "rd": "mm²/s", "dispersion": "°", "cone": "°"}
 
 
@@ -31,8 +32,9 @@ def write_picture(path: Path, profiles: dict[Key, Profile]) -> None:
     tracts = every_tract[:_MOST_TRACTS]
     scans = list(dict.fromkeys(key[:2] for key in profiles))
     # Scans differ in gain, so only relative densities can share a panel.
-    hidden = "matched", "densities" if len(scans) > 1 else "relative_densities"
+    hidden = *_UNDRAWN, "densities" if len(scans) > 1 else "relative_densities"
     names = [n for n in next(iter(profiles.values())).columns if n not in hidden]
+    names = names or ["relative_densities"]
     width = min(len(tracts), max(4, math.isqrt(len(tracts) * len(names))))
     height = math.ceil(len(tracts) / width) * len(names)
 
@@ -45,7 +47,7 @@ def write_picture(path: Path, profiles: dict[Key, Profile]) -> None:
         legend = {}
         for at, tract in enumerate(tracts):
             found = {k[:2]: p for k, p in profiles.items() if k.tractID == tract}
-            way = WAYS[np.abs(sum(map(span, found.values()))).argmax()]
+            way = describe_way(np.nansum([span(p) for p in found.values()], axis=0))
             for row, name in enumerate(names, at // width * len(names)):
                 ax = figure.add_subplot(height, width, row * width + at % width + 1)
                 for scan, profile in found.items():

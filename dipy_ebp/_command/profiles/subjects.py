@@ -12,7 +12,7 @@ from dipy_ebp.io._pyafq import single_name
 
 FIT_NAME = "ebp_fit.npz"
 
-_NO_SESSION = "unknown"  # as pyAFQ has it
+NO_SESSION = "unknown"  # as pyAFQ has it
 
 
 class Subject(NamedTuple):
@@ -22,11 +22,15 @@ class Subject(NamedTuple):
     session: str
     fit: Path
     references: list[Path] | None  # None unless the user gave a pattern for them
+    regions: list[Path] | None  # likewise
     bundles: dict[Path, str]  # the name of each file's tract
 
 
 def find_subjects(
-    fit_pattern: str, bundle_patterns: list[str], reference_pattern: str | None
+    fit_pattern: str,
+    bundle_patterns: list[str],
+    reference_pattern: str | None,
+    region_pattern: str | None,
 ) -> tuple[list[Subject], list[Path]]:
     """Return each fit with its files, and the bundles that belong to no fit."""
     fits = find_matches(fit_pattern)
@@ -41,16 +45,18 @@ def find_subjects(
         found.update(files.texts)
         for fit, paths in _share_out(fits, files).items():
             bundles[fit] += [p for p in paths if _agree(p, fit, "sub")]
-    references = {}
-    if reference_pattern:
-        references = find_candidates(fits, find_matches(reference_pattern))
+    references, regions = (
+        find_candidates(fits, find_matches(pattern)) if pattern else {}
+        for pattern in (reference_pattern, region_pattern)
+    )
 
     subjects = []
     owners = Counter(name for own in bundles.values() for name in {p.name for p in own})
     for fit, (name, session) in _identities(fits).items():
         own_words = _own_words([name, *fits.texts[fit]], bundles[fit], owners)
         tracts = {path: _tract_name(path, fit, own_words) for path in bundles[fit]}
-        subjects.append(Subject(name, session, fit, references.get(fit), tracts))
+        given = references.get(fit), regions.get(fit)
+        subjects.append(Subject(name, session, fit, *given, tracts))
     return subjects, sorted(found.difference(*bundles.values()))
 
 
@@ -95,7 +101,7 @@ def _share_out(fits: Matches, files: Matches) -> dict[Path, list[Path]]:
 def _identities(fits: Matches) -> dict[Path, tuple[str, str]]:
     """Name each fit by BIDS if that tells them all apart, and else by its path."""
     paths = {fit: _telling_parts(fit, fits.pattern) for fit in fits.texts}
-    sessions = {fit: _label(fit, "ses") or _NO_SESSION for fit in paths}
+    sessions = {fit: _label(fit, "ses") or NO_SESSION for fit in paths}
     named = {fit: (_label(fit, "sub") or paths[fit], sessions[fit]) for fit in paths}
     if len(set(named.values())) == len(named):
         return named

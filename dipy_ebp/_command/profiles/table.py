@@ -29,7 +29,9 @@ def aligned(profiles: dict[Key, Profile]) -> dict[Key, Profile]:
     """
     turned = {}
     for tract in dict.fromkeys(key.tractID for key in profiles):
-        keys = [key for key in profiles if key.tractID == tract]
+        keys = [k for k in profiles if k.tractID == tract and _can_turn(profiles[k])]
+        if not keys:
+            continue
         spans = np.array([span(profiles[key]) for key in keys])
         axis = np.linalg.eigh(spans.T @ spans)[1][:, -1]
         axis *= -1 if is_backwards(axis) else 1
@@ -37,12 +39,16 @@ def aligned(profiles: dict[Key, Profile]) -> dict[Key, Profile]:
             warn_if_diagonal(axis, "Profile all of them in one run.")
         for key, forwards in zip(keys, spans @ axis >= 0, strict=True):
             turned[key] = profiles[key] if forwards else profiles[key].reversed()
-    return {key: turned[key] for key in profiles}
+    return profiles | turned
+
+
+def _can_turn(profile: Profile) -> bool:
+    return not profile.is_directed and bool(np.isfinite(profile.centres).all())
 
 
 def span(profile: Profile) -> Floats:
     """Return the vector from a profile's first node to its last."""
-    return profile.centres[-1] - profile.centres[0]
+    return np.array([profile.columns[n][-1] - profile.columns[n][0] for n in "xyz"])
 
 
 def write_table(path: Path, profiles: dict[Key, Profile]) -> None:
@@ -54,5 +60,10 @@ def write_table(path: Path, profiles: dict[Key, Profile]) -> None:
         for key, profile in profiles.items():
             labels = list(map(as_text, key))
             for node, values in enumerate(zip(*profile.columns.values(), strict=True)):
-                cells = ("" if np.isnan(v) else float(f"{v:.6g}") for v in values)
-                writer.writerow([*labels, node, *cells])
+                writer.writerow([*labels, node, *map(_cell, names, values)])
+
+
+def _cell(name: str, value: float) -> str | float:
+    if np.isnan(value):
+        return ""
+    return int(value) if name == "n_streamlines" else float(f"{value:.6g}")
