@@ -23,6 +23,8 @@ from simulation import degrees_between, tensors, unit
 from tracking import TRACKERS, dipy_tracking
 
 from dipy_ebp import EBPModel
+from dipy_ebp._core.acquisition import read_table
+from dipy_ebp._results.tensor import tensor_fa
 
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 
@@ -159,3 +161,10 @@ def test_gfa_and_predict_are_where_dipys_models_have_them(scene, multishell):
     for other in EBPModel(multishell).predict(fit), model.predict(fit, gtab=multishell):
         np.testing.assert_array_equal(other, fit.predict(multishell))
     assert len(str(inspect.signature(EBPModel.fit))) < 500
+
+
+def test_the_tables_fa_is_dipys(scene):
+    signals = EBPModel(scene.gtab).fit(scene.data).predict()
+    expected = TensorModel(scene.gtab).fit(signals).fa
+    found = tensor_fa(read_table(scene.gtab), signals)
+    np.testing.assert_allclose(found, expected, atol=1e-4)

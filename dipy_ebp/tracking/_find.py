@@ -20,7 +20,7 @@ from dipy_ebp.tracking._outputs import Outputs
 from dipy_ebp.tracking._registration import Warp, brain_size, register
 from dipy_ebp.tracking._space import in_volume
 
-_SAMPLE = 6000  # points of the atlas; several for each unknown of the warp
+_SAMPLE = 4500  # points of the atlas; several for each unknown of the warp
 
 # Lengths are shares of the brain's size, which is about 110 mm in an adult.
 _JITTER = 0.02  # of the guides: what a smooth warp leaves of the gap between two brains

@@ -46,12 +46,13 @@ class Outputs:
                     "a map with one value a voxel, use DIPY's afq_profile."
                 )
         fitted = np.isin(fit.status, [Status.OK, Status.MISSING_SAMPLES])
-        present = fitted[..., None] & (fit.peak_values > 0)
+        voxels = fit[fitted]  # whose arrays are far smaller than the volume's
+        present = voxels.peak_values > 0
         self._rows = np.full(fit.shape, -1, dtype=np.int32)
         self._rows[fitted] = np.arange(fitted.sum())
-        self._starts = np.r_[0, present[fitted].sum(axis=1).cumsum()]
+        self._starts = np.r_[0, present.sum(axis=1).cumsum()]
         self._to_scanner = array_to_scanner(affine)
-        self._dirs = fit.peak_dirs[present] @ self._to_scanner.T
+        self._dirs = voxels.peak_dirs[present] @ self._to_scanner.T
         self._map = None if voxel_map is None else voxel_map * fitted
         self._to_voxels = np.linalg.inv(affine)
         self._reach = float(voxel_sizes(affine).mean())
@@ -59,7 +60,7 @@ class Outputs:
         self._columns: dict[str, slice] = {}
         values, start = [], SUMS
         for name in dict.fromkeys(names):
-            values.append(_as_columns(name, getattr(fit, name)[present]))
+            values.append(_as_columns(name, getattr(voxels, name)[present]))
             self._columns[name] = slice(start, start + values[-1].shape[1])
             start += values[-1].shape[1]
         self._values = np.hstack(values, dtype=float)

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from dipy.reconst.dti import TensorModel
 
 from dipy_ebp._command.profiles.placing import find_affine, grid_shift
 from dipy_ebp._command.profiles.subjects import Subject
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._fit import EBPFit
+from dipy_ebp._results.tensor import tensor_fa
 from dipy_ebp._volume import volume_mask
 from dipy_ebp.io._bundles import Grid
 from dipy_ebp.tracking._outputs import LEAST_INSIDE, Outputs, describe_outside
@@ -18,7 +18,7 @@ from dipy_ebp.tracking._profile import Summary, summarise
 
 # By chance, a course lies within 30 degrees of one of two fascicles this often.
 _CHANCE_MATCH = 0.27
-_BATCH = 10_000  # voxels, whose predicted signals are held at once
+_BATCH = 2000  # voxels, whose predicted signals are held at once
 
 
 class Profile(NamedTuple):
@@ -135,10 +135,10 @@ def _check_space(summary: Summary) -> None:
 
 
 def _tensor_fa(fit: EBPFit) -> Floats:
-    """Return DIPY's FA of the signal that the fit predicts, since it keeps no data."""
-    voxels, model = fit[fit.S0 > 0], TensorModel(fit.model.gtab)
-    starts = range(0, voxels.shape[0], _BATCH)
-    parts = [model.fit(voxels[at : at + _BATCH].predict()).fa for at in starts]
-    fa = np.zeros(fit.shape)
-    fa[fit.S0 > 0] = np.nan_to_num(np.concatenate([[], *parts]))
+    """Return the FA of the signal that the fit predicts, since it keeps no data."""
+    fa, table = np.zeros(fit.shape), fit.model._acquisition
+    positions = np.flatnonzero(fit._mask)[fit._results.voxels["S0"] > 0]
+    for start in range(0, len(positions), _BATCH):
+        some = np.unravel_index(positions[start : start + _BATCH], fit.shape)
+        fa[some] = tensor_fa(table, fit[some].predict() / table.gains)
     return fa

@@ -19,7 +19,7 @@ from dipy_ebp.plot._style import BLUE, VERMILION
 
 _STYLE = {"text.parse_math": False, "font.size": 8, "xtick.major.size": 2}
 _PLANES = {"from the right": (1, 2), "from behind": (0, 2), "from above": (0, 1)}
-_N_DRAWN = 80  # streamlines
+_N_DRAWN = 50  # streamlines
 _WIDTH, _HEIGHT, _HEADING = 3.2, 2.6, 0.6  # in inches
 
 
@@ -70,7 +70,7 @@ def write_sheet(
                 xlim=(0, len(profile.centres) - 1), ylim=(0, max(plot.get_ylim()[1], 1))
             )
             plot.spines[["top", "right"]].set_visible(False)
-        figure.savefig(path, dpi=110)
+        figure.savefig(path, dpi=100)
 
 
 def _backdrops(measurer: Measurer) -> dict[str, tuple[Floats, list[float]]]:
@@ -97,7 +97,7 @@ def _draw(
     (image, extent), plane = backdrop, list(_PLANES[view])
     style: dict[str, Any] = {"cmap": "Greys", "vmax": 2 * image.max()}
     ax.imshow(image, origin="lower", extent=extent, interpolation="bilinear", **style)
-    some = [line[::3] for line in lines[:: len(lines) // _N_DRAWN + 1]]
+    some = [line[::4] for line in lines[:: len(lines) // _N_DRAWN + 1]]
     pairs = [np.stack([line[:-1], line[1:]], axis=1) for line in some]
     if pairs:
         segments = np.concatenate(pairs)
