@@ -3,7 +3,8 @@
 import logging
 import os
 from pathlib import Path
-from typing import Any
+
+from nibabel.streamlines import ArraySequence
 
 from dipy_ebp.io._bundles import bare_name, is_tractogram, read_bundles
 
@@ -11,7 +12,9 @@ from dipy_ebp.io._bundles import bare_name, is_tractogram, read_bundles
 _INNER_FOLDERS = ".", "bundles", "Atlas_80_Bundles/bundles"
 
 
-def load_atlas(folder: str | os.PathLike[str] | None = None) -> dict[str, Any]:
+def load_atlas(
+    folder: str | os.PathLike[str] | None = None,
+) -> dict[str, ArraySequence]:
     """Read the bundles of an atlas, for `dipy_ebp.tracking.find_bundles`.
 
     Parameters
@@ -23,7 +26,7 @@ def load_atlas(folder: str | os.PathLike[str] | None = None) -> dict[str, Any]:
 
     Returns
     -------
-    dict from str to streamlines
+    dict from str to Streamlines
         In the atlas's RAS millimetres.
 
     Raises
@@ -39,7 +42,7 @@ def load_atlas(folder: str | os.PathLike[str] | None = None) -> dict[str, Any]:
         for group, streamlines, _ in read_bundles(path):
             if (name := group or bare_name(path)) in atlas:
                 raise ValueError(f"{path}: the atlas has another bundle named {name}.")
-            atlas[name] = streamlines
+            atlas[name] = ArraySequence(iter(streamlines))
     if not atlas:
         raise ValueError(f"{folder}: this holds no bundle (.trk, .tck or .trx).")
     return atlas

@@ -19,7 +19,7 @@ def label_names(sidecar: Path, labels: np.ndarray) -> dict[float, str]:
     """Return the name of each label of a whole ``.trk``, which its sidecar holds."""
     names = {label: name for name, label in _bundle_ids(sidecar).items()}
     present = np.unique(labels).tolist()
-    if not names and len(present) < 2:
+    if not present or (not names and len(present) == 1):
         return {}
     if not names.keys() >= set(present):
         raise ValueError(
