@@ -14,6 +14,7 @@ from dipy_ebp._core.acquisition import Acquisition
 from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._core.gains import describe_gains, gain_change
 from dipy_ebp._core.inputs import read_voxels, shuffled
+from dipy_ebp._core.notes import TERMS
 
 # Less than this costs next to no crossings, and motion or pulsation can mimic it.
 _LEAST_CHANGE = 0.04
@@ -33,9 +34,10 @@ def learn_gains(
     gains = _estimate(acquisition, data, sample)
     if _shown_change(acquisition, gains) < _LEAST_CHANGE:
         return None
-    warnings.warn(
-        f"{describe_gains(gains)} This is corrected; see model.gains.", stacklevel=3
-    )
+    if TERMS.get().names_volumes:
+        warnings.warn(
+            f"{describe_gains(gains)} This is corrected; see model.gains.", stacklevel=3
+        )
     return gains
 
 
@@ -50,7 +52,7 @@ def warn_of_gains(acquisition: Acquisition, data: np.ndarray, mask: np.ndarray) 
         warnings.warn(
             f"The gain changes by {gain_change(gains):.0%} along the series, beyond "
             "what the model allows for, so some crossings will be lost. "
-            "Use EBPModel.from_data, which learns this from the scan.",
+            f"{TERMS.get().calibrate}",
             stacklevel=3,
         )
 

@@ -15,6 +15,7 @@ from dipy_ebp._core.acquisition import Acquisition
 from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._core.batches import map_batches
 from dipy_ebp._core.inputs import read_voxels, rows_of, shuffled
+from dipy_ebp._core.notes import TERMS
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._core.tables import Tables, concatenate
 from dipy_ebp._core.upsampling import upsampling_factors
@@ -54,9 +55,8 @@ def learn_prior(
 
     chosen = anisotropic_voxels(acquisition, read, order)
     if len(chosen) < AMPLE_SAMPLE:
-        outcome = "so the prior that is learned from them is rough."
-        if len(chosen) < LEAST_SAMPLE:
-            outcome = "too few to learn from. The default prior is kept."
+        terms, is_enough = TERMS.get(), len(chosen) >= LEAST_SAMPLE
+        outcome = terms.little_learned if is_enough else terms.nothing_learned
         warnings.warn(
             f"Only {len(chosen)} of {len(positions)} voxels are clearly anisotropic, "
             f"{outcome}",

@@ -14,11 +14,12 @@ from dipy_ebp._calibration.spoiled import SPOILED_SHARE
 from dipy_ebp._core.acquisition import Acquisition
 from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._core.inputs import read_voxels
+from dipy_ebp._core.notes import TERMS
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._core.tables import Tables
 from dipy_ebp._core.upsampling import upsampling_factors
 from dipy_ebp._results.predict import residuals
-from dipy_ebp._results.tissues import is_clear
+from dipy_ebp._results.tissues import is_clear, is_solid
 from dipy_ebp._solver.interface import SignalModel
 
 _MOST_VOXELS, _MOST_READ = 20_000, 200
@@ -26,7 +27,6 @@ _WIDELY = 1.4  # a ratio of noise levels; it doubles or halves all evidence
 # Corrected scans keep under a tenth of a voxel. From this much on, an edge differs
 # between volumes by more than the noise, and that passes for a fascicle.
 _MOST_MOTION = 0.25
-_ADVICE = "Use EBPModel.from_data, which learns this from the scan."
 
 
 class FittedScan(NamedTuple):
@@ -51,13 +51,9 @@ def warn_of_mismatch(scan: FittedScan) -> None:
     """Warn of spoiled volumes and motion, and of unexpected noise or tissue."""
     if len(scan.results) < AMPLE_SAMPLE:
         return
-    voxels = scan.results.voxels
-    tissue = np.flatnonzero(is_clear(scan.results))
-    if len(tissue) < AMPLE_SAMPLE:
+    if np.count_nonzero(is_clear(scan.results)) < AMPLE_SAMPLE:
         return
-    # Free water has next to no weighted signal to judge by.
-    solid = voxels["S0"][tissue] * (1 - voxels["isotropic_fractions"][tissue, -1])
-    tissue = _spread(tissue[solid >= 0.5 * np.quantile(solid, 0.9)], _MOST_VOXELS)
+    tissue = _spread(np.flatnonzero(is_solid(scan.results)), _MOST_VOXELS)
     for check in _spoiled_volumes, _motion, _wrong_sigma, _slow_tissue, _denoising:
         for message in check(scan, tissue):
             warnings.warn(message, stacklevel=3)
@@ -70,7 +66,7 @@ def _spread(rows: Integers, most: int) -> Integers:
 def _spoiled_volumes(scan: FittedScan, tissue: Integers) -> Iterator[str]:
     flags = np.unpackbits(scan.results.voxels["outliers"][tissue], axis=1)
     spoiled = np.flatnonzero(flags.mean(axis=0) > SPOILED_SHARE)
-    if len(spoiled):
+    if len(spoiled) and TERMS.get().names_volumes:
         yield (
             f"Volume(s) {', '.join(map(str, spoiled))} (counting from 0) disagree with "
             "the rest in much of the tissue, and were set aside there; see "
@@ -101,14 +97,14 @@ def _wrong_sigma(scan: FittedScan, tissue: Integers) -> Iterator[str]:
         ratio = np.median(found * np.sqrt(used / spare.clip(1)) / given[given > 0])
         if ratio > _WIDELY:
             yield (
-                f"The residual is {ratio:.1f} times the sigma that was given, which "
+                f"The residual is {ratio:.1f} times {TERMS.get().sigma}, which "
                 "may leave out misfit and motion. The fit went by the residual."
             )
         elif ratio < 1 / _WIDELY**2:
             yield (
-                f"The residual is only {ratio:.2f} times the sigma that was given, so "
-                "faint fascicles may be missed. After denoising, leave sigma out and "
-                "use EBPModel.from_data."
+                f"The residual is only {ratio:.2f} times {TERMS.get().sigma}, so "
+                "faint fascicles may be missed. After denoising, "
+                f"{TERMS.get().omit_sigma}."
             )
 
 
@@ -124,7 +120,8 @@ def _slow_tissue(scan: FittedScan, tissue: Integers) -> Iterator[str]:
         if rough_scale(scan.acquisition, sample) < LEAST_LIVING_SCALE:
             yield (
                 "Water diffuses much more slowly here than in the living brain that "
-                f"the default prior expects, as it does ex vivo. {_ADVICE}"
+                "the default prior expects, as it does ex vivo. "
+                f"{TERMS.get().calibrate}"
             )
 
 
@@ -144,5 +141,6 @@ def _denoising(scan: FittedScan, tissue: Integers) -> Iterator[str]:
     if inflation > 1:
         yield (
             f"The scan seems to be denoised: its noise is about {inflation:.1f} times "
-            f"what the residual shows, so some fascicles will be false. {_ADVICE}"
+            "what the residual shows, so some fascicles will be false. "
+            f"{TERMS.get().calibrate}"
         )

@@ -25,13 +25,13 @@ def explain(error: Exception) -> str:
 
 
 @contextmanager
-def logged_warnings(reword: Callable[[str], str]) -> Iterator[list[str]]:
-    """Log and collect warnings as plain lines, but for those reworded to nothing."""
+def logged_warnings(naming: Callable[[str], str] = str) -> Iterator[list[str]]:
+    """Log and collect warnings as plain lines, to which `naming` may add a name."""
     messages: list[str] = []
-    shown = {""}
+    shown = set()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if (words := reword(str(message))) in shown:
+        if (words := naming(str(message))) in shown:
             return
         shown.add(words)
         if isinstance(message, Note):

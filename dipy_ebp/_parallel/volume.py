@@ -7,6 +7,7 @@ import numpy as np
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.inputs import read_voxels, rows_of
+from dipy_ebp._core.notes import TERMS
 from dipy_ebp._core.status import Status
 from dipy_ebp._core.tables import Tables, concatenate
 from dipy_ebp._parallel.engines import Fitter, Tasks, Workers, find_engine
@@ -90,8 +91,8 @@ def warn_of_faults(status: np.ndarray) -> None:
             for code, count in zip(codes, counts, strict=True)
         )
         warnings.warn(
-            f"{counts.sum()} of {len(status)} voxels are flagged in fit.status: "
-            f"{faults}.",
+            f"{counts.sum()} of {len(status)} voxels are flagged in "
+            f"{TERMS.get().status}: {faults}.",
             stacklevel=3,
         )
 

@@ -49,6 +49,15 @@ def is_clear(results: Tables) -> np.ndarray:
     return results.voxels["S0"] > constants.LEAST_SNR * results.voxels["rmse"]
 
 
+def is_solid(results: Tables) -> np.ndarray:
+    """Tell which clear voxels have enough weighted signal to show a fault."""
+    clear, voxels = is_clear(results), results.voxels
+    if not clear.any():
+        return clear
+    solid = voxels["S0"] * (1 - voxels["isotropic_fractions"][:, -1])
+    return clear & (solid >= 0.5 * np.quantile(solid[clear], 0.9))
+
+
 def _find_field(results: Tables, mask: np.ndarray) -> tuple[Floats, str | None]:
     flat, shares = np.ones(len(results)), tissue_shares(results)
     if mask.ndim != 3:

@@ -67,7 +67,7 @@ class Measurements(NamedTuple):
     scheme: Table
     order: Integers  # the measurement in each column of scheme; b0s come first
     n_b0: int
-    nominal: Table  # the scheme itself, unless `bend` makes that one voxel's own
+    nominal: Table  # the scheme itself, unless that is made one voxel's own
 
 
 class Solution(NamedTuple):

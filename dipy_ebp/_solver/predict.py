@@ -4,13 +4,13 @@ import numpy as np
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._solver import layout as at
-from dipy_ebp._solver.bending import bend
 from dipy_ebp._solver.bundles import Bundles
 from dipy_ebp._solver.geometry import forget_neighbours
 from dipy_ebp._solver.jit import EntryPoint, compiled
 from dipy_ebp._solver.kernel import evaluate, first_parameter
 from dipy_ebp._solver.layout import Solution, Workspace
 from dipy_ebp._solver.noise import rician_mean
+from dipy_ebp._solver.nonlinearity import apply_deviations
 from dipy_ebp._solver.simd import WIDTH, load, store
 
 
@@ -68,7 +68,7 @@ def predict_voxels(
     copy of `nominal`, to be bent by any `deviations`.
     """
     for v in range(len(out)):
-        bend(nominal, deviations, v, scheme)
+        apply_deviations(nominal, deviations, v, scheme)
         restore(shared, kernels, v, unit, 1.0, work.best)
         evaluate(scheme, work.best, kernels.counts[v], work.signals, work.jacobian)
         for i in range(0, scheme.shape[1], WIDTH):

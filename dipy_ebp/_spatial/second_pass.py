@@ -12,8 +12,8 @@ from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._core.deviations import in_frame
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._core.tables import Tables
-from dipy_ebp._solver.bending import bendable
 from dipy_ebp._solver.bundles import bundles_of, shared_parameters
+from dipy_ebp._solver.nonlinearity import writable_table
 from dipy_ebp._solver.output import new_output
 from dipy_ebp._solver.refined.guided import Guide, Setups, guide_batch
 from dipy_ebp._solver.refined.pooling import Patch, Pool, pool
@@ -111,7 +111,7 @@ class SecondPass:
         self, around: Neighbourhood, share: float, jitters: Floats, correlation: float
     ) -> tuple[Tables, Floats]:
         """Return the results, and the log Bayes factors for continuing, by jitter."""
-        table, patch = bendable(self.solver.setup.table), self._patch(around)
+        table, patch = writable_table(self.solver.setup.table), self._patch(around)
         setups = Setups(*(each._replace(table=table) for each in self.setups))
         setup, centres = setups.alone, around.centres
         work, search, posterior = thread_scratch(setup)

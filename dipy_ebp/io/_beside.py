@@ -13,6 +13,7 @@ import numpy as np
 from nibabel.orientations import aff2axcodes
 
 from dipy_ebp._core.frames import file_to_array
+from dipy_ebp._core.notes import TERMS
 from dipy_ebp.io._bids import inherited, is_from_before_processing
 from dipy_ebp.io._gradients import Gradients, read_gradients
 from dipy_ebp.io._images import Image
@@ -93,7 +94,7 @@ def warn_of_unused_grad_dev(files: dict[str, Path]) -> None:
     if "grad_dev" not in files and (found := _find_image(files["dwi"], "grad_dev")):
         warnings.warn(
             f"{found}: this image is not used, since the scan is not named as in HCP. "
-            "If it belongs to the scan, give it as grad_dev.",
+            f"If it belongs to the scan, {TERMS.get().give_grad_dev}.",
             stacklevel=2,
         )
 

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.frames import DESCRIPTIONS, Frame, file_to_array, fsl_negates_x
+from dipy_ebp._core.notes import TERMS
 from dipy_ebp._fit import EBPFit
 from dipy_ebp._volume import check_volume, volume_mask
 
@@ -87,7 +88,7 @@ def check_axes(
     negates_x = np.array_equal(best.matrix, np.diag([-1, 1, 1]))
     if negates_x and bvec_frame != "scanner" and fsl_negates_x(affine):
         other = "voxel" if bvec_frame == "fsl" else "fsl"
-        return f"{advice} To flip x, use bvec_frame={other!r}."
+        return f"{advice} To flip x, use {TERMS.get().bvec_frame.format(other)}."
     return advice
 
 

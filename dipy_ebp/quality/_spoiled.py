@@ -7,9 +7,9 @@ import numpy as np
 from dipy_ebp._calibration.spoiled import SPOILED_SHARE
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._fit import EBPFit
+from dipy_ebp._results.tissues import is_solid
 from dipy_ebp._volume import volume_mask
 
-_LEAST_SNR = 5
 _LEAST_VOXELS = 50  # of tissue, to judge a slice or a volume by
 _LEAST_AREA = 0.1  # of the fullest slice; the brain's ends move with every pulse
 _MOST_NAMED = 8
@@ -72,7 +72,7 @@ def find_spoiled(fit: EBPFit) -> Spoiled:
     """
     mask = volume_mask(fit)
     voxels, n_volumes = fit[mask], len(fit.model.gtab.bvals)
-    tissue, places = _tissue(voxels), np.argwhere(mask)
+    tissue, places = is_solid(voxels._results), np.argwhere(mask)
     rows, columns = np.nonzero(voxels.outliers)
     rows, columns = rows[tissue[rows]], columns[tissue[rows]]
     totals = np.bincount(columns, minlength=n_volumes)
@@ -103,15 +103,6 @@ def renumbered(spoiled: Spoiled, kept: np.ndarray) -> Spoiled:
     volumes = [numbers[volume] for volume in spoiled.volumes]
     slices = [(numbers[volume], index) for volume, index in spoiled.slices]
     return Spoiled(spoiled.axis, shares, volumes, slices)
-
-
-def _tissue(voxels: EBPFit) -> np.ndarray:
-    """Select the voxels with enough weighted signal to show a fault."""
-    clear = _LEAST_SNR * voxels.rmse < voxels.S0
-    if not clear.any():
-        return clear
-    solid = voxels.S0 * (1 - voxels.isotropic_fractions[:, -1])
-    return clear & (solid >= 0.5 * np.quantile(solid[clear], 0.9))
 
 
 def _listed(numbers: list[int]) -> str:

@@ -38,7 +38,7 @@ from dipy_ebp._command.scan.record import (
     write_record,
 )
 from dipy_ebp._command.scan.settings import Settings
-from dipy_ebp._command.scan.wording import reword
+from dipy_ebp._command.scan.terms import command_terms
 from dipy_ebp._command.scan.writers import writing
 from dipy_ebp._core.atomic import replacing, replacing_all
 from dipy_ebp._fit import EBPFit
@@ -76,8 +76,8 @@ def run_job(job: Job, settings: Settings, force: bool) -> Done:
             )
             return Done({n: p for n, p in outputs.items() if p.exists()}, record)
         check_writable(outputs.values())
-        words = partial(reword, settings=settings, has_prior="prior" in job.inputs)
-        with logged_warnings(words) as cautions:
+        terms = command_terms(settings, has_prior="prior" in job.inputs)
+        with terms, logged_warnings() as cautions:
             record = _fit_and_write(job, settings, force, cautions)
     for line in summarise(record):
         logger.info(line)

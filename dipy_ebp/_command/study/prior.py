@@ -1,7 +1,6 @@
 """Learning one prior, and one set of references, from all of a study's scans."""
 
 import dataclasses
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import numpy as np
 from dipy_ebp._command.log import logged_warnings, logger
 from dipy_ebp._command.scan.fitting import find_files, fit_scan, load, make_model
 from dipy_ebp._command.scan.settings import Settings
-from dipy_ebp._command.scan.wording import reword
+from dipy_ebp._command.scan.terms import command_terms
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._results.bias_field import LEAST_VOXELS
 from dipy_ebp.io._prior import shared_fields, write_prior
@@ -29,7 +28,7 @@ class Lesson(NamedTuple):
 def learn_from(inputs: dict[str, Path], settings: Settings) -> Lesson:
     """Calibrate to one scan, and fit an even sample of its voxels."""
     settings = dataclasses.replace(settings, voxelwise=True)  # the sample is scattered
-    with logged_warnings(partial(reword, settings=settings, has_prior=False)):
+    with command_terms(settings, has_prior=False), logged_warnings():
         scan = load(find_files(inputs, settings), settings)
         model = make_model(scan, settings, None)
         positions = np.flatnonzero(scan.source.mask)

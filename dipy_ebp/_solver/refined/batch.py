@@ -6,16 +6,16 @@ import numpy as np
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._solver import layout as at
-from dipy_ebp._solver.bending import bend
 from dipy_ebp._solver.geometry import copy_mixture
 from dipy_ebp._solver.jit import EntryPoint, inlined
 from dipy_ebp._solver.kernel import first_parameter
 from dipy_ebp._solver.layout import Workspace
 from dipy_ebp._solver.noise import residual_variance
+from dipy_ebp._solver.nonlinearity import apply_deviations
 from dipy_ebp._solver.output import STATUS, Output
 from dipy_ebp._solver.refined import search as row
-from dipy_ebp._solver.refined.belief import believe
 from dipy_ebp._solver.refined.decision import choose, conclude
+from dipy_ebp._solver.refined.noise_prior import set_noise_prior
 from dipy_ebp._solver.refined.outliers import flag_exchange, flag_faults, leave_out
 from dipy_ebp._solver.refined.posterior import (
     ALONE,
@@ -59,7 +59,7 @@ def _search(
     if flag_exchange(setup, work, flags):
         scale *= leave_out(setup, work, flags)
     for attempt in range(1, _MOST_ATTEMPTS + 1):
-        believe(setup, work, batch.known_sigmas[v] / scale, usual / scale)
+        set_noise_prior(setup, work, batch.known_sigmas[v] / scale, usual / scale)
         batch.usual_sigmas[v] = usual
         pursue(setup, work, search)
         if attempt < _MOST_ATTEMPTS and flag_faults(setup, work, search, flags):
@@ -93,7 +93,7 @@ def fit_batch(
 ) -> None:
     """Fit each row of the batch's data."""
     for v in range(len(batch.data)):
-        bend(setup.table.nominal, batch.deviations, v, setup.table.scheme)
+        apply_deviations(setup.table.nominal, batch.deviations, v, setup.table.scheme)
         status, scale = load_signal(setup.table, batch.data[v], work)
         output.ledger[STATUS, v] = status
         if scale == 0.0:

@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._solver import layout as at
-from dipy_ebp._solver.bending import bend
 from dipy_ebp._solver.geometry import copy_mixture
 from dipy_ebp._solver.jit import EntryPoint, compiled, inlined
 from dipy_ebp._solver.kernel import first_parameter, total_weight
 from dipy_ebp._solver.layout import Solution, Workspace
+from dipy_ebp._solver.nonlinearity import apply_deviations
 from dipy_ebp._solver.output import STATUS, Output
 from dipy_ebp._solver.predict import restore
 from dipy_ebp._solver.refined import search as row
 from dipy_ebp._solver.refined.batch import Batch
-from dipy_ebp._solver.refined.belief import believe
 from dipy_ebp._solver.refined.decision import choose, conclude
 from dipy_ebp._solver.refined.evidence import TOLERANCE, weigh
+from dipy_ebp._solver.refined.noise_prior import set_noise_prior
 from dipy_ebp._solver.refined.outliers import leave_out
 from dipy_ebp._solver.refined.pooling import Patch
 from dipy_ebp._solver.refined.posterior import (
@@ -129,7 +129,7 @@ def _follow(
 
 
 @inlined
-def _listen(setup: Setup, work: Workspace, guide: Guide, v: int) -> bool:
+def _fit_mean(setup: Setup, work: Workspace, guide: Guide, v: int) -> bool:
     """Fit the mean of a voxel's neighbours. Returns False if it has none."""
     scale, chances = (
         load_signal(setup.table, guide.signals[v], work)[1],
@@ -139,7 +139,7 @@ def _listen(setup: Setup, work: Workspace, guide: Guide, v: int) -> bool:
         for size in range(len(chances)):
             chances[size] = size == 0
         return False
-    believe(setup, work, guide.sigmas[v] / scale, 0.0)
+    set_noise_prior(setup, work, guide.sigmas[v] / scale, 0.0)
     pursue(setup, work, guide.search)
     normalise(setup, guide.search, chances)
     # The discount moves chance to smaller mixtures, but none to the empty one.
@@ -192,8 +192,8 @@ def guide_batch(
     setup, patch = setups.continuing, guide.patch
     for v, own in enumerate(guide.centres):
         # The neighbours' tables lie evenly about the voxel's, so it serves their mean.
-        bend(setup.table.nominal, batch.deviations, v, setup.table.scheme)
-        heard = _listen(setups.of_mean, work, guide, v)
+        apply_deviations(setup.table.nominal, batch.deviations, v, setup.table.scheme)
+        has_neighbours = _fit_mean(setups.of_mean, work, guide, v)
         status, scale = load_signal(setup.table, batch.data[v], work)
         output.ledger[STATUS, v] = status
         if scale == 0.0:
@@ -201,10 +201,12 @@ def guide_batch(
         scale *= leave_out(setup, work, batch.outliers[v])
         known, usual = batch.known_sigmas[v], batch.usual_sigmas[v]
         for j, jitter in enumerate(guide.jitters):
-            believe(setup, work, known / scale, usual / scale)
+            set_noise_prior(setup, work, known / scale, usual / scale)
             _continue(setup, work, search, guide, jitter, patch.sigmas[own] / scale)
             cost = normalise(setup, search, guide.chances[1])
-            guide.support[v, j] = 0.5 * (batch.costs[v] - cost) if heard else -math.inf
+            guide.support[v, j] = (
+                0.5 * (batch.costs[v] - cost) if has_neighbours else -math.inf
+            )
 
         chance = 1.0 / (1.0 + math.exp(-guide.log_odds - guide.support[v, -1]))
         enter(posterior, CONTINUING, chance, guide.chances[1], search.directions)

@@ -41,7 +41,7 @@ def _extremes(signals: Table, which: int) -> tuple[float, float]:
 
 
 @compiled
-def _excuse(
+def _weigh_faults(
     setup: Setup, work: Workspace, search: Search, count: int
 ) -> tuple[float, int]:
     """Return how far faults could lower a mixture's cost, and how many it takes.
@@ -173,11 +173,11 @@ def flag_faults(
     for count in range(len(search.scores)):
         cost, saving, number = search.costs[count], 0.0, 0
         if cost < math.inf and search.scores[count, row.SQUARES] > 100 * EXACT:
-            saving, number = _excuse(setup, work, search, count)
+            saving, number = _weigh_faults(setup, work, search, count)
         if cost - saving < least:
             least, chosen = cost - saving, count if number else -1
 
-    number = _excuse(setup, work, search, chosen)[1] if chosen >= 0 else 0
+    number = _weigh_faults(setup, work, search, chosen)[1] if chosen >= 0 else 0
     for j in range(number):
         flags[setup.table.order[search.suspects[j]]] = True
     b0 = _stray_b0(setup, work, search.scores[cheapest(search.costs), row.SIGMA])

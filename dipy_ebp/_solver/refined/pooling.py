@@ -7,12 +7,12 @@ import numpy as np
 
 from dipy_ebp._core.arrays import Floats, Integers, Table
 from dipy_ebp._solver import layout as at
-from dipy_ebp._solver.bending import bend
 from dipy_ebp._solver.bundles import Bundles
 from dipy_ebp._solver.jit import EntryPoint, inlined
 from dipy_ebp._solver.kernel import evaluate
 from dipy_ebp._solver.layout import Workspace
 from dipy_ebp._solver.noise import rician_mean
+from dipy_ebp._solver.nonlinearity import apply_deviations
 from dipy_ebp._solver.predict import restore
 from dipy_ebp._solver.refined.setup import Setup
 from dipy_ebp._solver.simd import WIDTH, load, splat, store
@@ -44,7 +44,7 @@ class Pool(NamedTuple):
 @inlined
 def _mend(setup: Setup, work: Workspace, patch: Patch, v: int, mended: Table) -> None:
     (scheme, order, _, nominal), signals = setup.table, work.signals
-    bend(nominal, patch.deviations, v, scheme)
+    apply_deviations(nominal, patch.deviations, v, scheme)
     restore(patch.shared, patch.kernels, v, setup.diffusivity_unit, 1.0, work.best)
     evaluate(scheme, work.best, patch.kernels.counts[v], signals, work.jacobian)
     gain = 1.0 / patch.s0[v]

@@ -10,9 +10,9 @@ from dipy_ebp._core.deviations import in_frame
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._core.tables import MAX_FASCICLES, Tables, concatenate
 from dipy_ebp._solver import layout as at
-from dipy_ebp._solver.bending import bendable
 from dipy_ebp._solver.interface import Path, SignalModel
 from dipy_ebp._solver.layout import Workspace
+from dipy_ebp._solver.nonlinearity import writable_table
 from dipy_ebp._solver.output import Output, as_tables, new_output
 from dipy_ebp._solver.refined.batch import Batch, fit_batch
 from dipy_ebp._solver.refined.posterior import Posterior, new_posterior
@@ -113,7 +113,7 @@ class RefinedSolver:
         """Fit a batch."""
         setup = setup or self.setup
         if len(batch.deviations):
-            setup = setup._replace(table=bendable(setup.table))
+            setup = setup._replace(table=writable_table(setup.table))
         output = new_output(len(batch.data), self.setup.max_kernels)
         fit_batch(setup, *thread_scratch(self.setup), batch, output)
         return self.tabulate(batch, output)

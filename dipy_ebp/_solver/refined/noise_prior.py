@@ -1,4 +1,4 @@
-"""What is believed of a voxel's noise before it is fitted."""
+"""The prior on a voxel's noise level."""
 
 import math
 
@@ -30,7 +30,7 @@ def _weighted_moments(setup: Setup, signals: Table) -> tuple[float, float]:
 
 
 @compiled
-def believe(setup: Setup, work: Workspace, known: float, usual: float) -> None:
+def set_noise_prior(setup: Setup, work: Workspace, known: float, usual: float) -> None:
     """Start from a `known` level, or the scan's `usual` one. Either may be zero.
 
     A known level is only the least that the fit reckons with: misfit adds to it. So is

@@ -21,8 +21,8 @@ from dipy_ebp._solver.tensor_kernel import between
 _LEAST_STRETCH = 1e-6  # a gradient that vanishes has no direction to divide out
 
 
-def bendable(table: Measurements) -> Measurements:
-    """Return a table that `bend` may write to without disturbing other threads."""
+def writable_table(table: Measurements) -> Measurements:
+    """Return a table that `apply_deviations` may write to, on this thread alone."""
     return table._replace(scheme=aligned(table.nominal, table.nominal.dtype))
 
 
@@ -34,7 +34,7 @@ def _trace(scheme: Table, i: int) -> Lanes:
 
 
 @compiled
-def bend(nominal: Table, deviations: Floats, v: int, scheme: Table) -> None:
+def apply_deviations(nominal: Table, deviations: Floats, v: int, scheme: Table) -> None:
     """Make `scheme` that of voxel `v`. Without deviations it is left as it is."""
     if not len(deviations):
         return
