@@ -1,4 +1,4 @@
-"""Measure which properties of a bundle each protocol recovers; see docs/limits.rst.
+"""Measure which properties of a bundle each protocol recovers; see README.rst.
 
 Each voxel holds one bundle, grey matter and free water. The amounts of the last two
 and the bundle's properties are drawn independently.

@@ -55,7 +55,7 @@ class EBPModel(ReconstModel):
         the series. `from_data` learns them. They hold for one scan only.
     noise_floor : bool, optional
         Whether the data have the Rician floor of magnitude images. Turn it off for
-        real-valued data, or if the bias has been removed.
+        real-valued data, or if that floor has been removed.
     sh_order_max : int, optional
         The order of `EBPFit.shm_coeff`. It has no effect on the fit.
     algorithm : {"refined", "published"}, optional

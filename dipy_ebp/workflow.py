@@ -107,7 +107,7 @@ class ReconstEBPFlow(Workflow):
             Do not use an image of non-linearity that lies beside the scan.
         sigma : string or Path, optional
             The noise level, if it is known: a number, or a NIfTI map, whose path may
-            contain wildcards.
+            contain wildcards. It is a lower bound. Leave it out for a denoised scan.
         prior : string or Path, optional
             A file from --learn_prior, to fit every scan with one prior and to scale
             every FOD alike.
@@ -117,14 +117,14 @@ class ReconstEBPFlow(Workflow):
             Use the prior for a living human brain, and learn neither a prior nor
             changes of gain from the scan.
         no_noise_floor : bool, optional
-            Model no Rician floor: for real-valued data, or if the bias was removed.
+            Model no Rician floor: for real-valued data, or if it was removed.
         voxelwise : bool, optional
             Fit each voxel on its own, without the help of its neighbours.
         crossing_threshold : float, optional
             The evidence that a crossing needs, in place of the prior's. Each 1.4 more
             halves the odds of every fascicle after the first.
         sh_order_max : int, optional
-            The order of the spherical harmonics that are written.
+            The order of the spherical harmonics that are written, from 2 to 32.
         off_grid : bool, optional
             Also write peaks_off_grid.pam5, whose directions EuDX follows exactly.
         mrtrix : bool, optional

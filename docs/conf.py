@@ -5,12 +5,12 @@ from pathlib import Path
 
 from dipy_ebp import __version__
 
-sys.path.append(str(Path(__file__).parent))  # for reading_order
+sys.path.append(str(Path(__file__).parent))  # for reading_order and tables
 
 project = "dipy_ebp"
 release = __version__
 copyright = "the dipy_ebp developers"
-extensions = ["sphinx.ext.autodoc", "numpydoc", "sphinx_gallery.gen_gallery"]
+extensions = ["sphinx.ext.autodoc", "numpydoc", "sphinx_gallery.gen_gallery", "tables"]
 exclude_patterns = ["_build"]
 default_role = "literal"
 html_theme_options = {"page_width": "1150px"}

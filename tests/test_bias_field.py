@@ -134,3 +134,15 @@ def test_parts_copies_and_files_keep_the_wholes_scale(shaded, tmp_path):
     assert_array_equal(whole.affine, AFFINE)
     assert_array_equal(whole.to_pam().affine, AFFINE)
     assert_array_equal(whole.voxel_size, [3, 3, 3])
+
+
+def test_air_and_scalp_do_not_sway_the_field_of_an_unmasked_head():
+    places = np.moveaxis(np.indices((46, 46, 46)), 0, -1) / 16.5 - 22.5 / 16.5
+    radius, padding = np.linalg.norm(places, axis=-1), [*3 * [(6, 6)], (0, 0)]
+    head = np.pad(CLEAN * (COIL * MASK)[..., None], padding)
+    grey = np.exp(-0.8e-3 * GTAB.bvals)
+    head[radius > 1] = 0.04 * grey  # a ghost, which is faint but not noise
+    head[np.abs(radius - 1.2) < 0.06] = 0.4 * grey
+    data = add_noise(1000 * head, 4, np.random.default_rng(0))
+    field = EBPModel(GTAB).fit(data).bias_field[6:-6, 6:-6, 6:-6]
+    assert np.std(np.log(field / COIL)[WHITE]) < 0.03

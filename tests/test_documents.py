@@ -46,21 +46,20 @@ def test_examples(tmp_path, monkeypatch):
     assert names["fit"].peak_dirs.shape == (10, 10, 10, 5, 3)
     assert len(names["streamlines"]) > 100
     save_prior("study.json", dipy_ebp.Prior())
-    pages = "from_csd", "model", "neighbours", "study", "saved_fits", "tracking"
-    for page in *pages, "profiles":
+    pages = (
+        "fit",
+        "troubleshooting",
+        "tracking",
+        "profiles",
+        "other_tools",
+        "saved_fits",
+    )
+    for page in pages:
         code = python_blocks(ROOT / "docs" / f"{page}.rst")
         assert code
         exec(code, names)
-
-
-def test_the_commands_steps_run_from_python(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    copy_scan_here()
-    exec(python_blocks(ROOT / "docs" / "command.rst"), {})
     assert nib.load("mrtrix/fod.nii.gz").shape == (10, 10, 10, 45)
     assert plt.imread("qc.png").std() > 0.1
-    exec(python_blocks(ROOT / "docs" / "acquisitions.rst"), names := {})
-    assert names["fit"].n_fascicles.any()
 
 
 def test_the_first_fit_runs(tmp_path, monkeypatch):
@@ -79,6 +78,7 @@ def test_troubleshooting_quotes_the_real_warnings():
         if isinstance(node, ast.Constant) and isinstance(node.value, str)
     )
     page = (ROOT / "docs" / "troubleshooting.rst").read_text("utf-8")
+    page = page[page.index("\nWarnings\n") :]
     quotes = re.findall(r'"(.+?)"', page.replace(" … ", '" "'))
     assert len(quotes) > 30
     assert [quote for quote in quotes if quote not in strings] == []
@@ -88,9 +88,8 @@ def test_the_citation_names_this_version():
     assert f"\nversion: {dipy_ebp.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
-@pytest.mark.parametrize("page", ["mixture", "published"])
-def test_a_page_of_doctests_has_no_example_that_they_miss(page):
-    text = (ROOT / "docs" / f"{page}.rst").read_text("utf-8")
+def test_the_page_of_doctests_has_no_example_that_they_miss():
+    text = (ROOT / "docs" / "published.rst").read_text("utf-8")
     assert ">>> " in text
     assert not re.search(r"code(-block)?:: *py|::\n\n ", text.replace("math::", ""))
 
@@ -118,7 +117,7 @@ def test_the_recipe_converts_files_laid_out_as_the_public_scans(tmp_path, monkey
     }
     monkeypatch.setitem(sys.modules, "rdata", SimpleNamespace(read_rda=lambda _: saved))
 
-    exec(python_blocks(ROOT / "docs" / "data.rst"), {})
+    exec(python_blocks(ROOT / "benchmarks" / "README.rst"), {})
 
     block = samples[:, :160].reshape(2, 3, 4, 160)
     for name, expected, last_axis in (

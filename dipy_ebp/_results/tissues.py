@@ -7,6 +7,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from dipy_ebp._core import constants
 from dipy_ebp._core.acquisition import Acquisition
@@ -16,6 +17,8 @@ from dipy_ebp._results.bias_field import estimate_field, why_undetermined
 from dipy_ebp._results.densities import radial_signals
 
 _PUREST = 0.9  # the quantile of its share above which a voxel stands for a tissue
+_DARK = 0.15  # of the usual S0; no coil dims a brain so far
+_SCALP = 3  # voxels, from either side
 _LEAST_SHARE = {"wm": 0.0, "gm": 0.5, "csf": 0.5, "density": 0.0}
 
 
@@ -62,15 +65,27 @@ def _find_field(results: Tables, mask: np.ndarray) -> tuple[Floats, str | None]:
     flat, shares = np.ones(len(results)), tissue_shares(results)
     if mask.ndim != 3:
         return flat, "it is not a 3-D volume" if mask.ndim > 1 else None
-    places, clear = np.argwhere(mask), is_clear(results)
-    if cause := why_undetermined(places[clear]):
+    places, dark = np.argwhere(mask), _is_dark(results, mask)
+    tissue = is_clear(results) & ~dark[mask]
+    if cause := why_undetermined(places[tissue]):
         return flat, cause
     if not results.voxels["isotropic_fractions"].any():
         return flat, "its algorithm does not tell the tissues apart"
+    # Without a mask, air and skull were fitted too, with the thin scalp between them.
+    inner = tissue & ~ndimage.binary_dilation(dark, iterations=_SCALP)[mask]
+    tissue = inner if 3 * inner.sum() > tissue.sum() else tissue
     # Kernels that are too doubtful to be listed as fascicles have signal too.
     white = np.maximum(1 - shares["gm"] - shares["csf"], 0)
     signals = np.column_stack([white, shares["gm"], shares["csf"]])
-    return estimate_field(places, signals * results.voxels["S0"][:, None], clear), None
+    return estimate_field(places, signals * results.voxels["S0"][:, None], tissue), None
+
+
+def _is_dark(results: Tables, mask: np.ndarray) -> np.ndarray:
+    s0, dark = results.voxels["S0"], np.zeros(mask.shape, dtype=bool)
+    # Weighted by the signal, so that the level is tissue's however much air there is.
+    level = np.average(np.log(s0[s0 > 0]), weights=s0[s0 > 0]) if s0.any() else 0
+    dark[mask] = s0 < _DARK * np.exp(level)
+    return dark
 
 
 def _references(

@@ -3,7 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dipy.tracking.streamline import Streamlines
@@ -26,21 +26,27 @@ _SAMPLE = 4500  # points of the atlas; several for each unknown of the warp
 _JITTER = 0.02  # of the guides: what a smooth warp leaves of the gap between two brains
 _LEASH = 0.3  # a fascicle that is 5 degrees off then leads 3 mm astray
 
-# A streamline follows fascicles for half of its way, and for nearly as much of it as
-# its bundle's best do. A lesion across the bundle costs all alike, and drops none.
-_LEAST_SUPPORT, _NEAR_BEST = 0.5, 0.75
-_LEAST_FOUND, _LEAST_FULL = 0.02, 0.1  # of the guides
+# A bundle is judged by the share of their way that its best tenth follow fascicles.
+_BEST, _LEAST_FOUND, _LEAST_FULL = 0.9, 0.25, 0.5
 
-# Laid rightly over a brain, 70 to 80% of an atlas follows fascicles, and laid wrongly
-# up to 62%. A poor scan has less of both, and must then beat the atlas in other axes.
+# Laid rightly over a sound brain, 70 to 80% of an atlas follows fascicles, and laid
+# wrongly up to 62%. With less, as in a lesion, it must beat the atlas in other axes.
 _SURE_MATCH, _LEAD = 0.7, 1.1
 _OTHER_AXES = [
     np.diag([1, -1, 1]),  # as in LPS, which symmetry makes the most like RAS
     np.diag([1, 1, -1]),
     *(np.eye(3)[list(order)] for order in list(itertools.permutations(range(3)))[1:]),
 ]
+_LEAST_FIBROUS = 0.7  # of the atlas; a healthy brain has 0.9
 _SCALES = 0.5, 1.5  # a newborn's brain is two thirds as long as an adult's
 _FEWEST = 3  # bundles; one or two fit as well in the other hemisphere
+
+
+class _Match(NamedTuple):
+    """The share of a registered atlas that follows fascicles."""
+
+    in_view: float
+    in_fibres: float  # of the part in voxels that have any, and so outside a lesion
 
 
 def find_bundles(
@@ -54,8 +60,8 @@ def find_bundles(
 
     The atlas is registered straight to the fit's fascicles, by an affine map and a
     smooth warp. Its streamlines then guide the tracking, and carry it through lesions.
-    Streamlines that mostly follow no fascicle are dropped, and ends that follow none
-    are clipped.
+    The half of the streamlines that follow fascicles best are kept, and their ends are
+    clipped to where they follow one.
 
     Parameters
     ----------
@@ -110,12 +116,12 @@ def lay_atlas(
         fault = f"it would have to be scaled by {scale:.2g}"
     else:
         rivals = (_register(fit, affine, points @ m, steps @ m)[1] for m in _OTHER_AXES)
-        if match >= _SURE_MATCH:
-            is_best = _LEAD * match > next(rivals)
+        if match.in_view >= _SURE_MATCH:
+            is_best = _LEAD * match.in_view > next(rivals).in_view
         else:
-            is_best = all(match > _LEAD * rival for rival in rivals)
+            is_best = all(match.in_fibres > _LEAD * each.in_fibres for each in rivals)
         if not is_best:
-            fault = f"{match:.0%} of it follows fascicles, as in other axes"
+            fault = f"{match.in_view:.0%} of it follows fascicles, as in other axes"
     if fault:
         raise ValueError(
             f"The atlas could not be registered: {fault}. It needs several bundles, "
@@ -132,16 +138,18 @@ def lay_atlas(
 
 def _register(
     fit: EBPFit, affine: Floats, points: Floats, steps: Floats
-) -> tuple[Warp, float]:
-    """Also return the share of the points in view that then follow a fascicle."""
+) -> tuple[Warp, _Match]:
     warp = register(fit, affine, points, steps)
     moved = warp(points)
     axes = warp(points + steps * warp.spacing / 100) - moved
     axes /= np.linalg.norm(axes, axis=1, keepdims=True)
-    matched = Outputs(fit, affine, ["densities"]).sums(moved, axes)[:, MATCHED]
+    fibrous = (fit.n_fascicles > 0).astype(float)
+    sums = Outputs(fit, affine, ["densities"], fibrous).sums(moved, axes).sum(axis=0)
     seen = in_volume(apply_affine(np.linalg.inv(affine), moved), fit.shape)
-    # A fringe that fits in a corner of the view says nothing.
-    return warp, float(matched[seen].sum() / max(seen.sum(), len(seen) / 4))
+    # A fringe that fits, while the rest lies in air or out of view, says nothing.
+    in_view = max(seen.sum(), len(seen) / 4)
+    in_fibres = max(sums[-1], _LEAST_FIBROUS * in_view)
+    return warp, _Match(sums[MATCHED] / in_view, sums[MATCHED] / in_fibres)
 
 
 def follow_atlas(
@@ -154,35 +162,32 @@ def follow_atlas(
 ) -> dict[str, Streamlines]:
     """Track each bundle of a registered atlas, and warn of those that are lacking."""
     outputs, size = Outputs(fit, affine, ["peak_dirs"]), brain_size(fit, affine)
-    found: dict[str, Streamlines] = {}
+    found: dict[str, Any] = {}
     for name, lines in bundles.items():
         guides = np.resize(warp(lines.astype(float)), (N_GUIDES, *lines.shape[1:]))
         guides += rng.normal(0, _JITTER * size, (N_GUIDES, 1, 3))
         whole, support = follow(outputs, guides, _LEASH * size)
         seen = in_volume(apply_affine(np.linalg.inv(affine), whole), fit.shape)
-        shares = (support * seen).sum(axis=1) / seen.sum(axis=1).clip(1)
         kept = _between_ends(seen, support > 0.5)
-        good = shares >= max(_LEAST_SUPPORT, _NEAR_BEST * np.quantile(shares, 0.9))
-        good &= kept.sum(axis=1) > 1
-        if good.mean() >= _LEAST_FOUND:
-            found[name] = AtlasBundle.cut(whole[good], kept[good])
+        shares = (support * seen).sum(axis=1) / seen.sum(axis=1).clip(1)
+        middle, best = np.quantile(shares, [0.5, _BEST])
+        # A fixed half: a threshold would keep a purer bundle in a patient, and so
+        # raise the densities all around a lesion.
+        good = (shares >= middle) & (kept.sum(axis=1) > 1)
+        if best >= _LEAST_FOUND and good.any():
+            found[name] = AtlasBundle.cut(whole[good], kept[good], best < _LEAST_FULL)
         advance()
     if missing := [str(name) for name in bundles if name not in found]:
         warnings.warn(
             f"Not found, since too little follows fascicles: {', '.join(missing)}.",
             stacklevel=3,
         )
-    if thin := [str(name) for name in found if is_thin(len(found[name]))]:
+    if thin := [str(name) for name in found if found[name].is_thin]:
         warnings.warn(
-            f"Thin, since few of its streamlines follow fascicles: {', '.join(thin)}.",
+            f"Thin, since under half of it follows fascicles: {', '.join(thin)}.",
             stacklevel=3,
         )
     return found
-
-
-def is_thin(n_streamlines: int) -> bool:
-    """Tell whether a bundle of the atlas has too few streamlines to be sure of."""
-    return n_streamlines < _LEAST_FULL * N_GUIDES
 
 
 def _between_ends(seen: np.ndarray, matched: np.ndarray) -> np.ndarray:

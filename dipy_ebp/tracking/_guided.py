@@ -18,14 +18,16 @@ class AtlasBundle(Streamlines):
     """
 
     whole: np.ndarray | None = None  # (streamlines, points, 3), all running one way
+    is_thin = False
     _sum: float
 
     @classmethod
-    def cut(cls, whole: Floats, kept: np.ndarray) -> "AtlasBundle":
+    def cut(cls, whole: Floats, kept: np.ndarray, is_thin: bool) -> "AtlasBundle":
         """Return the `kept` points of each of the whole streamlines."""
         whole = whole.astype(np.float32)
         bundle = cls([line[where] for line, where in zip(whole, kept, strict=True)])
         bundle.whole, bundle._sum = whole, bundle._data.sum()
+        bundle.is_thin = bool(is_thin)
         return bundle
 
 

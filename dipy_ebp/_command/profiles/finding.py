@@ -28,7 +28,7 @@ from dipy_ebp.io._atlas import load_atlas
 from dipy_ebp.io._tractogram import write_tractogram
 from dipy_ebp.tracking._atlas import check_atlas
 from dipy_ebp.tracking._direction import runs_against
-from dipy_ebp.tracking._find import follow_atlas, is_thin, lay_atlas
+from dipy_ebp.tracking._find import follow_atlas, lay_atlas
 from dipy_ebp.tracking._profile import FEW_STREAMLINES
 
 _FOLDER, _RECORD, _SHEET = "ebp_bundles", "record.json", "bundles.png"
@@ -77,9 +77,7 @@ class Finder:
             "thin": [
                 name
                 for name, lines in bundles.items()
-                if len(lines) < FEW_STREAMLINES
-                or name in self._atlas
-                and is_thin(len(lines))
+                if len(lines) < FEW_STREAMLINES or getattr(lines, "is_thin", False)
             ],
             "warnings": cautions,
             "profiles": {name: each.as_lists() for name, each in profiles.items()},

@@ -10,7 +10,8 @@ from dipy_ebp import __version__
 from dipy_ebp._command.log import EXPECTED, explain, logger
 
 
-def _parser() -> argparse.ArgumentParser:
+def make_parser() -> argparse.ArgumentParser:
+    """Return the parser, from which the manual takes its table of options too."""
     parser = argparse.ArgumentParser(
         prog="dipy_profile_ebp",
         description="Find named bundles, or take them from files, and measure along "
@@ -74,7 +75,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def main() -> None:
     """Run ``dipy_profile_ebp`` on the process's arguments."""
-    options = _parser().parse_intermixed_args()
+    options = make_parser().parse_intermixed_args()
     logging.basicConfig(format="%(levelname)s: %(message)s")
     logger.setLevel(logging.INFO)
     # A scheduler's SIGTERM should clear the drafts away, as Ctrl-C does.

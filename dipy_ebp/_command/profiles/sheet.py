@@ -58,7 +58,8 @@ def write_sheet(
             )
             lines = bundles.get(name, [])
             count = f"{len(lines)} streamlines" if len(lines) else "NOT FOUND"
-            label = f"{as_text(name)[:30]}: {count}"
+            thin = ", THIN" if getattr(lines, "is_thin", False) else ""
+            label = f"{as_text(name)[:30]}: {count}{thin}"
             figure.text((left + 0.1) / width, (bottom + 2.4) / height, label, size=10)
             extent = np.ptp(np.nan_to_num(profile.centres), axis=0)
             view = "from the right" if extent.argmax() == 1 else "from behind"

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,19 +26,45 @@ def _percent(record: Record, count: float) -> float:
     return 100 * count / max(record["voxels"]["in_mask"], 1)
 
 
-COLUMNS: dict[str, Callable[[Record], float]] = {
-    "volumes": lambda r: r["scan"]["shape"][-1] - len(r["scan"]["dropped_volumes"]),
-    "mask_ml": lambda r: r["quality"]["mask_ml"],
-    "snr": lambda r: r["quality"]["snr"],
-    "residual_pct": lambda r: r["quality"]["residual_percent"],
-    "no_fascicle_pct": lambda r: _percent(r, r["voxels"]["by_fascicle_count"][0]),
-    "crossing_pct": lambda r: _percent(r, sum(r["voxels"]["by_fascicle_count"][2:])),
-    "flagged_pct": lambda r: _percent(r, sum(r["voxels"]["flagged"].values())),
-    "outlier_pct": lambda r: r["quality"]["outlier_percent"],
-    "gain_pct": lambda r: r["quality"]["gain_percent"],
-    "bad_volumes": lambda r: len(r["spoiled"]["volumes"]),
-    "bad_slices": lambda r: len(r["spoiled"]["slices"]),
-    "wm_signal": lambda r: r["references"]["own"]["wm"],
+class Column(NamedTuple):
+    """What a column holds, as the manual puts it, and how a record gives it."""
+
+    content: str
+    read: Callable[[Record], float]
+
+
+COLUMNS = {
+    "volumes": Column(
+        "The number fitted",
+        lambda r: r["scan"]["shape"][-1] - len(r["scan"]["dropped_volumes"]),
+    ),
+    "mask_ml": Column("The mask's volume", lambda r: r["quality"]["mask_ml"]),
+    "snr": Column("The median in voxels with fascicles", lambda r: r["quality"]["snr"]),
+    "residual_pct": Column(
+        "The median, over S0", lambda r: r["quality"]["residual_percent"]
+    ),
+    "no_fascicle_pct": Column(
+        "Of the mask", lambda r: _percent(r, r["voxels"]["by_fascicle_count"][0])
+    ),
+    "crossing_pct": Column(
+        "Of the mask, with two or more fascicles",
+        lambda r: _percent(r, sum(r["voxels"]["by_fascicle_count"][2:])),
+    ),
+    "flagged_pct": Column(
+        "Of the mask, with a non-zero status",
+        lambda r: _percent(r, sum(r["voxels"]["flagged"].values())),
+    ),
+    "outlier_pct": Column("Of the samples", lambda r: r["quality"]["outlier_percent"]),
+    "gain_pct": Column(
+        "The change that was corrected", lambda r: r["quality"]["gain_percent"]
+    ),
+    "bad_volumes": Column("Their number", lambda r: len(r["spoiled"]["volumes"])),
+    "bad_slices": Column(
+        "Their number in the other volumes", lambda r: len(r["spoiled"]["slices"])
+    ),
+    "wm_signal": Column(
+        "The purest white matter at b=0", lambda r: r["references"]["own"]["wm"]
+    ),
 }
 
 
@@ -90,7 +117,7 @@ def _column(name: str, records: dict[Path, Record], scans: list[Path]) -> np.nda
     values = np.full(len(scans), np.nan)
     for at, scan in enumerate(scans):
         with suppress(LookupError, TypeError):  # failed, or from an earlier release
-            values[at] = COLUMNS[name](records[scan])
+            values[at] = COLUMNS[name].read(records[scan])
     return values
 
 
