@@ -95,7 +95,7 @@ def lesion(protocol: str, degrees: float, loss: float, snr: float) -> None:
     for seed, lost in enumerate((0, loss)):
         data = make_scan(gtab, axes, lost, snr, seed)
         fit = EBPModel.from_data(gtab, data).fit(data, spatial=True)
-        densities.append([profile(fit, bundle, eye, "densities") for bundle in bundles])
+        densities.append([profile(fit, b, eye, like=b[0]) for b in bundles])
         fa = TensorModel(gtab).fit(data).fa
         pairs = zip(bundles, weights, strict=True)
         fas.append([afq_profile(fa, b, eye, weights=w) for b, w in pairs])

@@ -69,8 +69,7 @@ scans = {"Before": scan(loss=0), "After": scan(loss=0.4)}
 
 # %%
 # We fit both scans with one model, so that they share a prior. We track each bundle
-# once, in the first scan. With real data, the bundles would come from pyAFQ, TractSeg
-# or RecoBundles.
+# once, in the first scan. With real data, the bundles would come from ``find_bundles``.
 
 model = EBPModel.from_data(gtab, scans["Before"])
 fits = {when: model.fit(data, spatial=True) for when, data in scans.items()}
@@ -83,14 +82,15 @@ for name, end in ("Damaged", in_arc & (x == 1)), ("Spared", in_straight & (y == 
 
 # %%
 # ``profile`` measures the density of the fascicle that the bundle follows. DIPY's
-# ``afq_profile`` measures FA with the same nodes and weights.
+# ``afq_profile`` measures FA with the same weights. Its nodes run as the
+# streamlines do, and ``like`` makes ours run so too.
 
 profiles = {}
 for when, data in scans.items():
     fa = TensorModel(gtab).fit(data).fa
     for name, bundle in bundles.items():
         profiles["Density", name, when] = profile(
-            fits[when], bundle, affine, "densities"
+            fits[when], bundle, affine, "densities", like=bundle[0]
         )
         profiles["FA", name, when] = afq_profile(
             fa, bundle, affine, weights=gaussian_weights
