@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from dipy_ebp._core.prior import Prior
     from dipy_ebp._core.status import Status
-    from dipy_ebp._fit import EBPFit, Kernels
-    from dipy_ebp._model import EBPModel
+    from dipy_ebp._fit import Kernels
+    from dipy_ebp._model import EBPFit, EBPModel
     from dipy_ebp._path import SolutionPath
 
 __all__ = ["EBPFit", "EBPModel", "Kernels", "Prior", "SolutionPath", "Status"]
@@ -15,7 +15,7 @@ __version__ = "0.4.0"
 
 # Each is imported when first used, so that the command starts without Numba and SciPy.
 _MODULES = {
-    "EBPFit": "_fit",
+    "EBPFit": "_model",
     "EBPModel": "_model",
     "Kernels": "_fit",
     "Prior": "_core.prior",

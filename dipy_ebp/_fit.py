@@ -1,4 +1,4 @@
-"""The result of a fit."""
+"""The outputs of a fit, which are made from its tables when they are read."""
 
 from __future__ import annotations
 
@@ -6,12 +6,12 @@ import os
 import warnings
 from copy import copy
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from dipy.core.gradients import GradientTable
 from dipy.core.sphere import Sphere
-from dipy.reconst.base import ReconstFit
+from dipy.reconst.base import ReconstFit, ReconstModel
 from numpy.typing import ArrayLike
 
 from dipy_ebp._core.acquisition import read_table
@@ -25,13 +25,11 @@ from dipy_ebp._core.tables import MAX_FASCICLES, Tables
 from dipy_ebp._results.densities import radial_signals
 from dipy_ebp._results.odf import project_odf, sample_odf, sh_gfa
 from dipy_ebp._results.predict import predict_signal
-from dipy_ebp._results.storage import read_fit, write_fit
+from dipy_ebp._results.storage import write_fit
 from dipy_ebp._results.tissues import Scale, find_scale
 
 if TYPE_CHECKING:
     from dipy.direction.peaks import PeaksAndMetrics
-
-    from dipy_ebp._model import EBPModel
 
 
 class MissingOutputError(AttributeError, ValueError):
@@ -65,26 +63,12 @@ class Kernels(NamedTuple):
     restriction: Floats
 
 
-class EBPFit(ReconstFit):
-    """The fascicles and other properties of fitted voxels.
-
-    `EBPModel.fit` and `EBPFit.load` make one; the constructor is private. Index it as
-    an array of voxels to get a smaller one. Per-fascicle arrays have five slots,
-    largest fascicle first, and unused slots are zero. Directions are in the frame of
-    the b-vectors, and their sign means nothing.
-
-    An array is made when it is first read, and then kept. If you edit it, the edit
-    shows wherever that array does: in ``fit[key]`` and in `to_pam`. It does not reach
-    the fitted values, which `odf`, `to_sh`, `predict`, `save` and pickles use.
-
-    Attributes
-    ----------
-    model : EBPModel
-    """
+class FitOutputs(ReconstFit):
+    """All of `EBPFit` but `load`, which builds a model and so is defined with it."""
 
     def __init__(
         self,
-        model: EBPModel,
+        model: ReconstModel,
         mask: np.ndarray,
         results: Tables,
         placement: Placement | None = None,
@@ -372,28 +356,7 @@ class EBPFit(ReconstFit):
         parts = self._mask, self._results, self._placement, self._scale
         write_fit(path, self.model.gtab, self.model._options(), *parts)
 
-    @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> EBPFit:
-        """Read a fit that `save` wrote.
-
-        Parameters
-        ----------
-        path : str or path-like
-
-        Returns
-        -------
-        EBPFit
-
-        Raises
-        ------
-        ValueError
-            If the file is damaged, is no saved fit, or is from a newer release.
-        """
-        from dipy_ebp._model import EBPModel  # which imports this module
-
-        return cls(*read_fit(path, EBPModel))
-
-    def __getitem__(self, key: Any) -> EBPFit:
+    def __getitem__(self, key: Any) -> Self:
         rows = np.asarray(self._rows[key])
         mask = np.asarray(rows >= 0)
         chosen, results = rows[mask], self._results
@@ -401,7 +364,7 @@ class EBPFit(ReconstFit):
         if len(chosen) != len(results) or (np.diff(chosen) != 1).any():
             results = results.select(chosen)
         scale = self._scale._replace(field=self._scale.field[chosen])
-        part = EBPFit(self.model, mask, results, scale=scale)
+        part = type(self)(self.model, mask, results, scale=scale)
         for name, kept in list(vars(self).items()):
             if isinstance(kept, np.ndarray) and not name.startswith("_"):
                 vars(part)[name] = self._take(kept, key)
@@ -409,7 +372,7 @@ class EBPFit(ReconstFit):
 
     def __reduce__(self) -> tuple[Any, ...]:
         parts = self._mask, self._results, self._placement, self._known_scale
-        return EBPFit, (self.model, *parts)
+        return type(self), (self.model, *parts)
 
     def __repr__(self) -> str:
         return f"<EBPFit of shape {self.shape}, {len(self._results)} in the mask>"

@@ -1,11 +1,12 @@
-"""The model that users construct."""
+"""The model that users construct, and the fit that it returns."""
 
 from __future__ import annotations
 
+import os
 import warnings
 from contextlib import closing
 from functools import partial
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -22,11 +23,12 @@ from dipy_ebp._core.gains import check_gains
 from dipy_ebp._core.inputs import check_data, check_mask, known_sigmas, read_voxels
 from dipy_ebp._core.placement import check_placement
 from dipy_ebp._core.prior import Prior
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._fit import FitOutputs
 from dipy_ebp._parallel.threads import count_workers
 from dipy_ebp._parallel.volume import Runner, fit_volume, warn_of_faults
 from dipy_ebp._path import SolutionPath, describe_path
 from dipy_ebp._results.odf import check_sh_order
+from dipy_ebp._results.storage import read_fit
 from dipy_ebp._solver.interface import SignalModel, Solver
 from dipy_ebp._solver.published.solver import PublishedSolver
 from dipy_ebp._solver.refined.solver import RefinedSolver
@@ -397,7 +399,7 @@ class EBPModel(ReconstModel):
             self._solver.check_takes("grad_dev")
         return check_grad_dev(grad_dev, mask)
 
-    def _options(self) -> dict[str, object]:
+    def _options(self) -> dict[str, Any]:
         names = "prior", "sigma", "noise_floor", "sh_order_max", "algorithm"
         options = {name: getattr(self, name) for name in names}
         return options if self.gains is None else options | {"gains": self.gains}
@@ -408,3 +410,42 @@ class EBPModel(ReconstModel):
             for name, value in self._options().items()
         )
         return f"EBPModel(<{len(self._acquisition.bvals)} measurements>, {options})"
+
+
+class EBPFit(FitOutputs):
+    """The fascicles and other properties of fitted voxels.
+
+    `EBPModel.fit` and `EBPFit.load` make one; the constructor is private. Index it as
+    an array of voxels to get a smaller one. Per-fascicle arrays have five slots,
+    largest fascicle first, and unused slots are zero. Directions are in the frame of
+    the b-vectors, and their sign means nothing.
+
+    An array is made when it is first read, and then kept. If you edit it, the edit
+    shows wherever that array does: in ``fit[key]`` and in `to_pam`. It does not reach
+    the fitted values, which `odf`, `to_sh`, `predict`, `save` and pickles use.
+
+    Attributes
+    ----------
+    model : EBPModel
+    """
+
+    model: EBPModel
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a fit that `save` wrote.
+
+        Parameters
+        ----------
+        path : str or path-like
+
+        Returns
+        -------
+        EBPFit
+
+        Raises
+        ------
+        ValueError
+            If the file is damaged, is no saved fit, or is from a newer release.
+        """
+        return cls(*read_fit(path, EBPModel))

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dipy_ebp._core.arrays import Floats
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._fit import FitOutputs
 from dipy_ebp._solver.interface import Path
 
 
 class _Fields(NamedTuple):
-    fits: EBPFit
+    fits: FitOutputs
     train_rmse: Floats
     validation_rmse: Floats | None
     selected: int
@@ -42,7 +42,7 @@ class SolutionPath(_Fields):
     c: float | None = None
 
 
-def describe_path(path: Path, fits: EBPFit, signal: Floats) -> SolutionPath:
+def describe_path(path: Path, fits: FitOutputs, signal: Floats) -> SolutionPath:
     """Score each of a path's `fits` against the voxel's signal."""
     if not fits.S0.all():
         raise ValueError("The voxel has no usable signal, and so no solution path.")

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.placement import check_affine
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 
 
 def volume_mask(fit: EBPFit) -> np.ndarray:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.atomic import replacing_all
 from dipy_ebp._core.frames import file_to_array
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 from dipy_ebp._solver.odf import DOUBTFUL_WIDTH
 from dipy_ebp._volume import check_volume, volume_mask
 from dipy_ebp.io._nifti import MapWriter

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from dipy_ebp._core.arrays import Floats
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 from dipy_ebp._results.odf import project_odf
 from dipy_ebp._solver.odf import LEAST_WIDTH
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.atomic import replacing_all
 from dipy_ebp._core.frames import array_to_scanner
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 from dipy_ebp._parallel.threads import count_workers
 from dipy_ebp._results.tissues import tissue_shares
 from dipy_ebp._volume import check_volume, volume_mask

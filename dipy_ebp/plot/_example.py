@@ -4,8 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dipy_ebp._fit import EBPFit
-from dipy_ebp._model import EBPModel
+from dipy_ebp._model import EBPFit, EBPModel
 from dipy_ebp._path import SolutionPath
 from dipy_ebp._volume import volume_mask
 from dipy_ebp.quality._typical import typical_voxel

@@ -7,7 +7,7 @@ from matplotlib.collections import LineCollection
 from numpy.typing import ArrayLike
 
 from dipy_ebp._core.frames import array_to_scanner
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 from dipy_ebp.plot._slices import show_slice, slice_key
 from dipy_ebp.plot._style import axes_or_new
 

@@ -7,7 +7,7 @@ from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
 from dipy_ebp._core.arrays import Floats
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 from dipy_ebp.plot._style import VERMILION, axes_or_new
 
 

@@ -21,7 +21,7 @@ from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.atomic import replacing
 from dipy_ebp._core.gains import gain_change
 from dipy_ebp._core.status import Status
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 from dipy_ebp._volume import check_volume, volume_mask
 from dipy_ebp.plot._example import Example, choose_example
 from dipy_ebp.plot._fascicles import plot_fascicles

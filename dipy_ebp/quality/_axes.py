@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.frames import DESCRIPTIONS, Frame, file_to_array, fsl_negates_x
 from dipy_ebp._core.notes import TERMS
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 from dipy_ebp._volume import check_volume, volume_mask
 
 _MAX_SEEDS, _LEAST_SEEDS = 2000, 50

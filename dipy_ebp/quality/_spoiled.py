@@ -6,7 +6,7 @@ import numpy as np
 
 from dipy_ebp._calibration.spoiled import SPOILED_SHARE
 from dipy_ebp._core.arrays import Floats
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 from dipy_ebp._results.tissues import is_solid
 from dipy_ebp._volume import volume_mask
 

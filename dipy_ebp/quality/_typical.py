@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 
 
 def typical_voxel(voxels: EBPFit, mask: np.ndarray) -> tuple[int, ...] | None:

@@ -5,7 +5,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from dipy_ebp._core.arrays import Floats
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 from dipy_ebp._volume import check_volume
 from dipy_ebp.tracking._matching import FITTED
 from dipy_ebp.tracking._outputs import Outputs, warn_if_outside

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from dipy_ebp._core.arrays import Floats
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 from dipy_ebp._solver.odf import USUAL_CONE
 
 # The axons of a straight bundle stray about this far from its axis.

@@ -9,7 +9,7 @@ from dipy.tracking.tracker import generic_tracking
 from dipy.tracking.tracker_parameters import generate_tracking_parameters
 
 from dipy_ebp._core.arrays import Floats
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 from dipy_ebp.tracking._bends import MOST_TURN, allowed_turns
 from dipy_ebp.tracking._bottlenecks import Bottlenecks
 from dipy_ebp.tracking._fans import Fans

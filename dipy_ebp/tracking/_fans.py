@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 
 from dipy_ebp._core.arrays import Floats
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 
 # Two bundles 20 degrees apart, the least that the fit tells apart, fan by this much.
 _WIDE = np.radians(10)

@@ -11,7 +11,7 @@ from nibabel.affines import apply_affine, voxel_sizes
 from numpy.typing import ArrayLike
 
 from dipy_ebp._core.arrays import Floats
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 from dipy_ebp._volume import check_volume
 from dipy_ebp.tracking._atlas import N_GUIDES, check_atlas, sample_points
 from dipy_ebp.tracking._guided import AtlasBundle, follow

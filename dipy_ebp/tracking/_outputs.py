@@ -10,7 +10,7 @@ from scipy.ndimage import map_coordinates
 from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._core.frames import array_to_scanner
 from dipy_ebp._core.status import Status
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 from dipy_ebp.tracking._matching import FITTED, MATCHED, SUMS, headings, match
 
 # A fascicle that is not there has none of an amount, and has no properties or axes.

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dipy_ebp._core.arrays import Floats
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 from dipy_ebp._volume import check_volume
 from dipy_ebp.tracking._direction import is_backwards, runs_against, warn_if_diagonal
 from dipy_ebp.tracking._guided import is_placed

@@ -21,7 +21,7 @@ from scipy.spatial.transform import Rotation
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.frames import array_to_scanner
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 from dipy_ebp._results.tissues import is_clear
 from dipy_ebp.tracking._space import in_volume
 

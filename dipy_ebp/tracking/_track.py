@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.batches import map_batches
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 from dipy_ebp._parallel.progress import progress_bar
 from dipy_ebp._parallel.threads import count_workers
 from dipy_ebp._volume import check_volume

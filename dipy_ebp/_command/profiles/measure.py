@@ -9,7 +9,7 @@ import numpy as np
 from dipy_ebp._command.profiles.placing import find_affine, grid_shift
 from dipy_ebp._command.profiles.subjects import Subject
 from dipy_ebp._core.arrays import Floats
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 from dipy_ebp._results.tensor import tensor_fa
 from dipy_ebp._volume import volume_mask
 from dipy_ebp.io._bundles import Grid

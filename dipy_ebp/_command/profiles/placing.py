@@ -10,7 +10,7 @@ from nibabel.orientations import apply_orientation, inv_ornt_aff
 
 from dipy_ebp._command.profiles.subjects import FIT_NAME, Subject
 from dipy_ebp._core.arrays import Floats
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 from dipy_ebp.io._bundles import Grid
 from dipy_ebp.io._images import GRID_TOLERANCE, Image
 

@@ -11,7 +11,7 @@ from dipy_ebp._command.scan.settings import N_SEEDS, Settings
 from dipy_ebp._command.scan.tractogram import track_scan
 from dipy_ebp._core.atomic import replacing
 from dipy_ebp._core.frames import describe_frame
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 from dipy_ebp.io import save_bedpostx, save_mrtrix
 from dipy_ebp.io._tractogram import write_tractogram
 from dipy_ebp.quality import Spoiled

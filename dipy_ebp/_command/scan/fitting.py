@@ -18,8 +18,7 @@ from dipy_ebp._core.frames import describe_frame
 from dipy_ebp._core.gains import describe_gains
 from dipy_ebp._core.inputs import known_sigmas
 from dipy_ebp._core.prior import Prior
-from dipy_ebp._fit import EBPFit
-from dipy_ebp._model import EBPModel
+from dipy_ebp._model import EBPFit, EBPModel
 from dipy_ebp._parallel.threads import count_workers
 from dipy_ebp._solver.refined.solver import RefinedSolver
 from dipy_ebp.io._beside import complete_files, warn_of_unused_grad_dev

@@ -9,7 +9,7 @@ import numpy as np
 
 from dipy_ebp._command.scan.writers import Write
 from dipy_ebp._core.status import Status
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 from dipy_ebp.io._nifti import MapWriter
 
 

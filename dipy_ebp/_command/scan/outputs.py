@@ -13,7 +13,7 @@ from dipy_ebp._command.scan.record import RECORD
 from dipy_ebp._command.scan.settings import Settings
 from dipy_ebp._command.scan.writers import Write
 from dipy_ebp._core.atomic import remove_abandoned_drafts
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 from dipy_ebp.io._bedpostx import BEDPOSTX_FILES
 from dipy_ebp.io._mrtrix import MRTRIX_FILES, UNCERTAINTY_FILES
 from dipy_ebp.io._nifti import MapWriter

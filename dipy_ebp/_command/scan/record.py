@@ -13,7 +13,7 @@ import numpy as np
 from dipy_ebp import __version__
 from dipy_ebp._core.gains import gain_change
 from dipy_ebp._core.status import Status
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 from dipy_ebp.io._scan import Source
 from dipy_ebp.quality import Spoiled
 

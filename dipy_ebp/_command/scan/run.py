@@ -41,7 +41,7 @@ from dipy_ebp._command.scan.settings import Settings
 from dipy_ebp._command.scan.terms import command_terms
 from dipy_ebp._command.scan.writers import writing
 from dipy_ebp._core.atomic import replacing, replacing_all
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 from dipy_ebp._parallel.threads import count_workers
 from dipy_ebp.io._beside import data_files
 from dipy_ebp.io._prior import read_prior

@@ -9,7 +9,7 @@ from nibabel.affines import apply_affine
 
 from dipy_ebp._command.log import logger
 from dipy_ebp._core.arrays import Floats
-from dipy_ebp._fit import EBPFit
+from dipy_ebp._model import EBPFit
 
 _LEAST_SEEDED = 0.5  # of the stopping map: where fascicles are most of the tissue
 
