@@ -388,11 +388,6 @@ class FitOutputs(ReconstFit):
     def _rows(self) -> np.ndarray:
         return number_voxels(self._mask)
 
-    def _make_shm_coeff(self, n_threads: int) -> None:
-        """Make `shm_coeff` now, on threads."""
-        basis = self.model.sh_order_max, None, True
-        self.shm_coeff = project_odf(self._results, self._mask, *basis, n_threads)
-
     def _volume(self, values: np.ndarray, outside: int = 0) -> np.ndarray:
         volume = np.zeros(self.shape + values.shape[1:], dtype=values.dtype)
         if outside:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import warnings
-from contextlib import closing
 from functools import partial
 from typing import Any, Literal, Self
 
@@ -306,7 +305,7 @@ class EBPModel(ReconstModel):
         if spatial:
             fit = partial(fit_with_neighbours, self._second_pass(data, sides))
         n_fits = int(np.count_nonzero(mask)) * (N_PASSES if spatial else 1)
-        with closing(Runner(engine, n_jobs, n_fits, verbose)) as runner:
+        with Runner(engine, n_jobs, n_fits, verbose) as runner:
             results = fit(data, mask, sigmas, deviations, runner)
         warn_of_faults(results.voxels["status"])
         if self.prior is not None:

@@ -10,16 +10,12 @@ import os
 import signal
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from dipy.workflows.flow_runner import run_flow
 from dipy.workflows.workflow import Workflow
 
 from dipy_ebp import __version__
 from dipy_ebp._command.log import EXPECTED, explain, logger
-
-if TYPE_CHECKING:
-    from dipy_ebp._command.scan.run import Done
 
 __all__ = ["ReconstEBPFlow"]
 
@@ -149,67 +145,20 @@ class ReconstEBPFlow(Workflow):
         out_prefix : string, optional
             Text to put before the name of each output, so as to share a folder.
         """
+        options = dict(locals())
         # Imported here, so that --help does not wait for the solver's libraries.
-        from dipy_ebp._command.scan.settings import N_SEEDS, Settings
         from dipy_ebp._command.study.destination import Destination
         from dipy_ebp._command.study.run import Study
 
-        paths = {
-            "dwi": input_files,
-            "bvals": bvalues_files,
-            "bvecs": bvectors_files,
-            "mask": mask_files,
-            "bdeltas": bdeltas,
-            "grad_dev": grad_dev,
-        }
-        patterns = {role: str(path) for role, path in paths.items() if path is not None}
-        try:
-            level = None if sigma is None else float(sigma)  # type: ignore[arg-type]
-        except (TypeError, ValueError):
-            level, patterns["sigma"] = None, str(sigma)
-        settings = Settings(
-            algorithm=algorithm,
-            bvec_frame=bvec_frame,
-            b0_threshold=b0_threshold,
-            sigma=level,
-            wm_reference=wm_reference,
-            no_calibration=no_calibration,
-            no_grad_dev=no_grad_dev,
-            no_noise_floor=no_noise_floor,
-            voxelwise=voxelwise,
-            crossing_threshold=crossing_threshold,
-            sh_order_max=sh_order_max,
-            off_grid=off_grid,
-            mrtrix=mrtrix,
-            bedpostx=bedpostx,
-            tractogram=tractogram,
-            n_seeds=N_SEEDS if tractogram and n_seeds is None else n_seeds,
-            engine=engine,
-            num_threads=num_threads,
-        )
-        refinements = sigma, grad_dev, prior, learn_prior, crossing_threshold
-        if settings.is_published and any(each is not None for each in refinements):
-            raise ValueError(
-                "The published algorithm takes no sigma, grad_dev, prior, learn_prior "
-                "or crossing_threshold."
-            )
-        if grad_dev is not None and no_grad_dev:
-            raise ValueError("grad_dev cannot go with no_grad_dev.")
-        if learn_prior is not None and (prior is not None or no_calibration):
-            raise ValueError("learn_prior cannot go with prior or no_calibration.")
-        to = Destination(
-            Path(out_dir), out_prefix, self._output_strategy, self._mix_names
-        )
-        to.check()
-        study = Study(patterns, settings, self._force_overwrite)
+        naming = out_prefix, self._output_strategy, self._mix_names
+        to = Destination(Path(out_dir), *naming)
+        study = Study(options, self._force_overwrite)
         if learn_prior is not None:
             study.learn(Path(learn_prior))
-        else:
-            study.fit(to, None if prior is None else Path(prior), self._note_outputs)
-
-    def _note_outputs(self, done: "Done") -> None:
-        self.last_generated_outputs = done.outputs
-        self.flat_outputs = list(done.outputs.values())
+            return
+        for outputs in study.fit(to, None if prior is None else Path(prior)):
+            self.last_generated_outputs = outputs
+            self.flat_outputs = list(outputs.values())
 
 
 def _with_file_flags(words: list[str]) -> list[str]:

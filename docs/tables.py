@@ -35,7 +35,7 @@ TABLES = {
     "fit options": fit_options,
     "profile options": profile_options,
     "maps": lambda: ((name, each.content) for name, each in MAPS.items()),
-    "study columns": lambda: ((name, each.content) for name, each in COLUMNS.items()),
+    "study columns": lambda: ((name, each[0]) for name, each in COLUMNS.items()),
 }
 
 

@@ -3,28 +3,36 @@
 import errno
 import os
 import sys
+import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from dipy_ebp._command.log import logger
-from dipy_ebp._core.atomic import making_folder, try_writing
+from dipy_ebp._core.atomic import making_folder
 
 _HELD = (errno.EACCES, errno.EAGAIN, errno.EDEADLK)
 _NO_LINK = getattr(os, "O_NOFOLLOW", 0)  # or a link's target would get the lock's mode
 
 
 def check_writable(paths: Iterable[Path]) -> None:
-    """Raise if the files could not be written. Nothing is left behind."""
+    """Raise if the files could not be written. Nothing is left behind.
+
+    Permission bits do not show read-only mounts, quotas or a full disk. On Windows,
+    `tempfile` takes a refusal for a clash of names, and tries again for ever.
+    """
     for path in paths:
+        trial = next(filter(os.path.lexists, path.parents)) / f".trial-{uuid.uuid4()}"
         try:
             if path.is_dir():
                 raise IsADirectoryError(0, f"{path.name} is a folder")
-            try_writing(next(filter(os.path.lexists, path.parents)))
+            trial.write_bytes(b"0")
         except OSError as error:
             raise OSError(
                 f"{path.parent}: cannot write to this folder ({error.strerror})."
             ) from error
+        finally:
+            _remove(trial)
 
 
 @contextmanager
@@ -34,12 +42,15 @@ def claiming(path: Path) -> Iterator[None]:
     The system ends the lock with the process, so a killed job blocks nobody. The usual
     libraries leave their lock's file behind, which here would be among the results.
     """
-    lock = _lock_of(path)
+    lock = path.with_name(f".{path.name}.lock")
     with ExitStack() as stack:
         while (descriptor := _open(lock, stack)) is not None:
             stack.callback(os.close, descriptor)
-            if not _lock(descriptor, path):
-                if _is_ours(descriptor):
+            if not _lock(descriptor, lock, path):
+                if (
+                    sys.platform == "win32"
+                    or os.stat(descriptor).st_uid == os.geteuid()
+                ):
                     stack.callback(_remove, lock)
                 break
             # Its last holder may have removed the file since it was opened.
@@ -70,7 +81,7 @@ def _open(lock: Path, stack: ExitStack) -> int | None:
     return descriptor
 
 
-def _lock(descriptor: int, path: Path) -> bool:
+def _lock(descriptor: int, lock: Path, path: Path) -> bool:
     """Take the lock, or raise if it is held. Return False if the folder has none."""
     try:
         if sys.platform == "win32":
@@ -88,17 +99,13 @@ def _lock(descriptor: int, path: Path) -> bool:
                 "write elsewhere."
             ) from None
         if error.errno == errno.EBADF:  # NFS locks only a file that is open to write
-            raise _foreign(_lock_of(path)) from None
+            raise _foreign(lock) from None
         logger.warning(
             "%s has no locks (%s). Let no other job write the same results.",
             *(path.parent, error.strerror),
         )
         return False
     return True
-
-
-def _lock_of(path: Path) -> Path:
-    return path.with_name(f".{path.name}.lock")
 
 
 def _foreign(lock: Path) -> FileExistsError:
@@ -108,10 +115,6 @@ def _foreign(lock: Path) -> FileExistsError:
     )
 
 
-def _is_ours(descriptor: int) -> bool:
-    return sys.platform == "win32" or os.fstat(descriptor).st_uid == os.geteuid()
-
-
-def _remove(lock: Path) -> None:
+def _remove(path: Path) -> None:
     with suppress(OSError):
-        lock.unlink()
+        path.unlink()

@@ -19,8 +19,8 @@ def explain(error: Exception) -> str:
     """Return an error as a user should read it."""
     if isinstance(error, MemoryError):
         return f"Out of memory. {error}"
-    if isinstance(error, OSError) and error.filename:
-        return f"{error.filename}: {error.strerror}."
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: " * bool(error.filename) + f"{error.strerror}."
     return str(error) or type(error).__name__
 
 

@@ -6,30 +6,12 @@ import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import IO
 
 
-def try_writing(folder: str | os.PathLike[str]) -> None:
-    """Raise OSError unless a file can be written in the folder.
-
-    Permission bits do not show read-only mounts, quotas or a full disk. On Windows,
-    `tempfile` takes a refusal for a clash of names, and tries again for ever.
-    """
-    trial = Path(folder, f".trial-{uuid.uuid4().hex}")
-    file = trial.open("xb", buffering=0)
-    try:
-        with file:
-            file.write(b"0")
-    finally:
-        trial.unlink()
-
-
-def start_flush(file: IO[bytes]) -> None:
-    """Ask for a finished file to go to the disk now, so that `fsync` waits less."""
-    file.flush()
-    if hasattr(os, "posix_fadvise"):  # Linux takes this advice as a cue to write
-        with suppress(OSError):
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+def flush(path: Path) -> None:
+    """Wait until a file is on the disk. Some disks say only now that they are full."""
+    with path.open("rb+") as written:
+        os.fsync(written.fileno())
 
 
 @contextmanager
@@ -44,8 +26,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     draft = target.with_name(f".partial-{uuid.uuid4().hex[:8]}-{target.name}")
     try:
         yield draft
-        with draft.open("rb+") as written:
-            os.fsync(written.fileno())
+        flush(draft)
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
@@ -63,10 +44,8 @@ def replacing_all(paths: dict[str, Path]) -> Iterator[dict[str, Path]]:
             for name in reversed(paths)
         }
         yield drafts
-        # Some file systems report a full disk only now, so flush all before any move.
-        for draft in drafts.values():
-            with draft.open("rb+") as written:
-                os.fsync(written.fileno())
+        for draft in drafts.values():  # all of them, before any is moved
+            flush(draft)
 
 
 @contextmanager

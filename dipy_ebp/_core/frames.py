@@ -17,12 +17,6 @@ DESCRIPTIONS = {
 }
 
 
-def check_bvec_frame(bvec_frame: str) -> None:
-    """Raise unless users may ask for this frame."""
-    if bvec_frame not in ("fsl", "voxel"):
-        raise ValueError(f"bvec_frame must be 'fsl' or 'voxel', got {bvec_frame!r}.")
-
-
 def array_to_scanner(affine: Floats) -> Floats:
     """Return the rotation or reflection that takes array axes to the scanner frame."""
     return polar(affine[:3, :3] / voxel_sizes(affine))[0]

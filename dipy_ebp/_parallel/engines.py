@@ -1,6 +1,8 @@
 """Running a fit's tasks on threads, processes or a cluster.
 
-Each engine yields the results in task order, and holds only a few tasks' data at once.
+DIPY's `paramap` needs all tasks in memory at once, does not use a Dask cluster, and
+starts Ray on every interface. An engine here lasts for all the passes of a fit, yields
+results in order, and holds only a few tasks' data at once.
 """
 
 import copy
@@ -9,7 +11,8 @@ import itertools
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import ExitStack
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -19,45 +22,26 @@ from dipy_ebp._parallel.clusters import dask_client, ray_connection
 Fitter = Callable[..., Tables]
 Tasks = Iterable[tuple[Any, ...]]
 Stream = Generator[Tables, None, None]
+Engine = Callable[[Fitter, Tasks], Stream]
 
 _TASKS_PER_WORKER = 4  # in flight
-_RETRIES = 3
-
-
-class Workers(ExitStack):
-    """The workers of one fit. A cluster is started once, and kept for every pass."""
-
-    def __init__(self, count: int) -> None:
-        super().__init__()
-        self.count, self._clusters = count, list[Any]()
-
-    def cluster(
-        self, connect: Callable[..., AbstractContextManager[Any]], module: ModuleType
-    ) -> Any:
-        """Return what `connect` gives, which stays open until this is closed."""
-        if not self._clusters:
-            self._clusters.append(self.enter_context(connect(module, self.count)))
-        return self._clusters[0]
 
 
 def _in_order(
-    tasks: Tasks,
-    window: Callable[[], int],
-    submit: Callable[..., Any],
-    collect: Callable[[Any], Tables] = lambda future: future.result(),
-    cancel: Callable[[Any], Any] = lambda future: future.cancel(),
+    submit: Callable[..., Any], count: Callable[[], int], fitter: Fitter, tasks: Tasks
 ) -> Stream:
+    """Run tasks through `submit`, which returns a future, on `count` workers."""
     pending: deque[Any] = deque()
     try:
         for task in tasks:
-            pending.append(submit(*task))
-            if len(pending) >= _TASKS_PER_WORKER * window():
-                yield collect(pending.popleft())
+            pending.append(submit(fitter, *task))
+            if len(pending) >= _TASKS_PER_WORKER * count():
+                yield pending.popleft().result()
         while pending:
-            yield collect(pending.popleft())
+            yield pending.popleft().result()
     finally:
         for future in pending:
-            cancel(future)
+            future.cancel()
 
 
 def _optional(module: str, extra: str) -> ModuleType:
@@ -77,55 +61,49 @@ def _run(fitter: Fitter, *task: Any) -> Tables:
     return fitter(*task)
 
 
-def _serial(fitter: Fitter, tasks: Tasks, workers: Workers) -> Stream:
-    for task in tasks:
-        yield fitter(*task)
+def _serial(stack: ExitStack, n_workers: int) -> Engine:
+    return lambda fitter, tasks: (fitter(*task) for task in tasks)
 
 
-def _threads(fitter: Fitter, tasks: Tasks, workers: Workers) -> Stream:
-    if workers.count == 1:
-        yield from _serial(fitter, tasks, workers)
-        return
-    with ThreadPoolExecutor(workers.count, "dipy_ebp") as pool:
-        yield from _in_order(
-            tasks, lambda: workers.count, lambda *task: pool.submit(fitter, *task)
-        )
+def _threads(stack: ExitStack, n_workers: int) -> Engine:
+    if n_workers == 1:
+        return _serial(stack, n_workers)
+    pool = stack.enter_context(ThreadPoolExecutor(n_workers, "dipy_ebp"))
+    return partial(_in_order, pool.submit, lambda: n_workers)
 
 
-def _joblib(fitter: Fitter, tasks: Tasks, workers: Workers) -> Stream:
-    joblib, n_workers = _optional("joblib", "joblib"), workers.count
-    calls = (joblib.delayed(_run)(fitter, *task) for task in tasks)
-    backend = joblib.parallel.get_active_backend()[0]
-    streams = getattr(backend, "supports_return_generator", False)
-    kind = "generator" if streams else "list"
-    with joblib.Parallel(n_workers, return_as=kind, max_nbytes=None) as parallel:
-        if streams:
-            yield from parallel(calls)
-            return
-        while batch := list(itertools.islice(calls, _TASKS_PER_WORKER * n_workers)):
-            yield from parallel(batch)
+def _joblib(stack: ExitStack, n_workers: int) -> Engine:
+    joblib = _optional("joblib", "joblib")
+
+    def run(fitter: Fitter, tasks: Tasks) -> Stream:
+        calls = (joblib.delayed(_run)(fitter, *task) for task in tasks)
+        with joblib.Parallel(n_workers, max_nbytes=None) as parallel:
+            # In batches, since not every backend can return a generator.
+            while batch := list(itertools.islice(calls, _TASKS_PER_WORKER * n_workers)):
+                yield from parallel(batch)
+
+    return run
 
 
-def _dask(fitter: Fitter, tasks: Tasks, workers: Workers) -> Stream:
-    client = workers.cluster(dask_client, _optional("distributed", "dask"))
+def _dask(stack: ExitStack, n_workers: int) -> Engine:
+    client = stack.enter_context(
+        dask_client(_optional("distributed", "dask"), n_workers)
+    )
     # Data travels inside each task, not by scatter, so a lost worker loses nothing.
-    yield from _in_order(
-        tasks,
-        lambda: max(sum(client.nthreads().values()), workers.count),
-        lambda *task: client.submit(_run, fitter, *task, pure=False),
+    submit = partial(client.submit, _run, pure=False)
+    return partial(
+        _in_order, submit, lambda: max(sum(client.nthreads().values()), n_workers)
     )
 
 
-def _ray(fitter: Fitter, tasks: Tasks, workers: Workers) -> Stream:
+def _ray(stack: ExitStack, n_workers: int) -> Engine:
     ray = _optional("ray", "ray")
-    workers.cluster(ray_connection, ray)
-    remote = ray.remote(max_retries=_RETRIES)(_run)
-    yield from _in_order(
-        tasks,
-        lambda: max(int(ray.cluster_resources().get("CPU", 0)), workers.count),
-        lambda *task: remote.remote(fitter, *task),
-        ray.get,
-        ray.cancel,
+    stack.enter_context(ray_connection(ray, n_workers))
+    remote = ray.remote(max_retries=3)(_run).remote
+    return partial(
+        _in_order,
+        lambda *call: remote(*call).future(),
+        lambda: max(ray.cluster_resources().get("CPU", 0), n_workers),
     )
 
 
@@ -138,8 +116,8 @@ _ENGINES = {
 }
 
 
-def find_engine(name: str | None) -> Callable[[Fitter, Tasks, Workers], Stream]:
-    """Return the function that runs tasks on the named engine."""
+def find_engine(name: str | None) -> Callable[[ExitStack, int], Engine]:
+    """Return the function that starts an engine, which lasts as long as its stack."""
     if name not in _ENGINES:
         raise ValueError(f"engine must be one of {list(_ENGINES)}, got {name!r}.")
     return _ENGINES[name]

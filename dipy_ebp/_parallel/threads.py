@@ -1,6 +1,9 @@
-"""How many cores a fit may use."""
+"""How many cores a fit may use, and sharing tasks between them."""
 
 import functools
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from numbers import Integral
 
 import numba
@@ -20,3 +23,23 @@ def count_workers(n_jobs: int | None) -> int:
     cores = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
     permitted = int(min(cores, _quota()))
     return max(permitted + 1 + (n_jobs or -1), 1)
+
+
+@contextmanager
+def helping(tasks: list[Callable[[], None]], n_threads: int) -> Iterator[None]:
+    """Do the tasks on spare threads while the block runs, and afterwards on all."""
+    remaining = iter(tasks)
+
+    def work() -> None:
+        for task in remaining:
+            task()
+
+    with ThreadPoolExecutor(n_threads, "dipy_ebp") as pool:
+        helpers = [pool.submit(work) for _ in range(n_threads - 1)]
+        try:
+            yield
+            work()
+        finally:
+            list(remaining)  # so that none is begun after a failure or Ctrl-C
+    for helper in helpers:
+        helper.result()

@@ -1,7 +1,7 @@
 """Fitting a volume: cutting it into tasks, gathering them, and summing up."""
 
 import warnings
-from contextlib import closing
+from contextlib import ExitStack, closing
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from dipy_ebp._core.inputs import read_voxels, rows_of
 from dipy_ebp._core.notes import TERMS
 from dipy_ebp._core.status import Status
 from dipy_ebp._core.tables import Tables, concatenate
-from dipy_ebp._parallel.engines import Fitter, Tasks, Workers, find_engine
+from dipy_ebp._parallel.engines import Fitter, Tasks, find_engine
 from dipy_ebp._parallel.progress import progress_bar
 from dipy_ebp._parallel.threads import count_workers
 
@@ -20,21 +20,24 @@ _PROCESS_TASK_FACTOR = 8  # tasks for other processes are larger, to pay for the
 _WHOLE_BRAIN, _MOST_EMPTY = 10_000, 0.005
 
 
-class Runner:
+class Runner(ExitStack):
     """Runs the passes of one fit on an engine, under one progress bar."""
 
     def __init__(
         self, engine: str | None, n_jobs: int | None, n_fits: int, verbose: bool
     ) -> None:
-        self._run, self._workers = find_engine(engine), Workers(count_workers(n_jobs))
+        super().__init__()
         self.in_process = engine in (None, "serial")
+        self._run = find_engine(engine)(self, count_workers(n_jobs))
         # Even a hidden bar starts a thread.
-        self._progress = progress_bar(n_fits, verbose) if verbose else None
+        self._progress = (
+            self.enter_context(progress_bar(n_fits, True)) if verbose else None
+        )
 
     def gather(self, fit: Fitter, tasks: Tasks) -> Tables:
         """Return the joined results of one or more tasks."""
         parts = []
-        with closing(self._run(fit, tasks, self._workers)) as stream:
+        with closing(self._run(fit, tasks)) as stream:
             for part in stream:
                 parts.append(part)
                 self.count(len(part))
@@ -44,12 +47,6 @@ class Runner:
         """Move the progress bar on."""
         if self._progress is not None:
             self._progress.update(n_fits)
-
-    def close(self) -> None:
-        """Stop any cluster that was started, and end the progress bar."""
-        self._workers.close()
-        if self._progress is not None:
-            self._progress.close()
 
 
 def fit_volume(

@@ -14,7 +14,7 @@ from dipy_ebp._core.frames import file_to_array
 from dipy_ebp._model import EBPFit
 from dipy_ebp._solver.odf import DOUBTFUL_WIDTH
 from dipy_ebp._volume import check_volume, volume_mask
-from dipy_ebp.io._nifti import MapWriter
+from dipy_ebp.io._maps import MapWriter
 
 _N_FIBRES, _N_SAMPLES = 3, 50  # as bedpostx has them
 _BATCH = 512  # voxels, whose samples then stay in the cache

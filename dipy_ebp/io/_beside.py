@@ -22,7 +22,7 @@ IMAGE_ENDING = re.compile(r"\.(nii|mif|mih|img|hdr)(\.gz)?$", re.IGNORECASE)
 DATA_ROLE = "_data"
 
 _PREPROCESSED, _BRAIN_MASK = "_desc-preproc_dwi", "_desc-brain_mask"
-_SHAPE_ENDINGS = ".bdelta", ".bshape"
+_NIFTI, _SHAPE_ENDINGS = (".nii.gz", ".nii"), (".bdelta", ".bshape")
 _EDDY = ".eddy_rotated_bvecs"
 _LEAST_COSINE = np.cos(np.radians(1))
 
@@ -40,16 +40,24 @@ def complete_files(
     tables = tables or _find_tables(Image(files["dwi"]), bvec_frame)
     if tables:  # a four-column table serves as both
         files.update(bvals=tables[0], bvecs=tables[-1])
-    if "mask" not in files and (mask := _find_mask(files["dwi"])):
-        files["mask"] = mask
-    if "bdeltas" not in files and (shapes := _find_shapes(files)):
-        files["bdeltas"] = shapes
-    # In HCP's layout only. Beside a scan of another name, the image may be another's.
-    is_sought = (
-        seek_grad_dev and "grad_dev" not in files and _stem(files["dwi"]) == "data"
+    dwi, stem = files["dwi"], _stem(files["dwi"])
+    mask = _first(
+        [dwi.with_name(stem.removesuffix(_PREPROCESSED) + _BRAIN_MASK)], _NIFTI
     )
-    if is_sought and (found := _find_image(files["dwi"], "grad_dev")):
-        files["grad_dev"] = found
+    if mask and stem.endswith(_PREPROCESSED):
+        files.setdefault("mask", mask)
+    stems = [*(table.with_suffix("") for table in tables[:1]), dwi.parent / stem]
+    if shapes := _first(stems, _SHAPE_ENDINGS):
+        files.setdefault("bdeltas", shapes)
+    found = _first([dwi.with_name("grad_dev")], _NIFTI)
+    if found and seek_grad_dev and "grad_dev" not in files:
+        if stem == "data":
+            return files | {"grad_dev": found}
+        warnings.warn(
+            f"{found}: this image is not used, since the scan is not named as in HCP. "
+            f"If it belongs to the scan, {TERMS.get().give_grad_dev}.",
+            stacklevel=3,
+        )
     return files
 
 
@@ -89,16 +97,6 @@ def warn_of_other_vectors(image: Image, gradients: Gradients) -> None:
         )
 
 
-def warn_of_unused_grad_dev(files: dict[str, Path]) -> None:
-    """Warn of an image of gradient non-linearity that lies beside the scan, unused."""
-    if "grad_dev" not in files and (found := _find_image(files["dwi"], "grad_dev")):
-        warnings.warn(
-            f"{found}: this image is not used, since the scan is not named as in HCP. "
-            f"If it belongs to the scan, {TERMS.get().give_grad_dev}.",
-            stacklevel=2,
-        )
-
-
 def _rotated_by_eddy(dwi: Path) -> list[Path]:
     """Return eddy's tables beside a scan, but for those named after another image."""
     names = [path.name for path in dwi.parent.glob("*")]
@@ -121,24 +119,8 @@ def _stem(dwi: Path) -> str:
     return IMAGE_ENDING.sub("", dwi.name)
 
 
-def _find_mask(dwi: Path) -> Path | None:
-    stem = _stem(dwi)
-    if not stem.endswith(_PREPROCESSED):
-        return None
-    return _find_image(dwi, stem.removesuffix(_PREPROCESSED) + _BRAIN_MASK)
-
-
-def _find_shapes(files: dict[str, Path]) -> Path | None:
-    """Return a file of shapes that is named as the b-values or the scan."""
-    stems = [files["dwi"].parent / _stem(files["dwi"])]
-    if "bvals" in files:
-        stems.insert(0, files["bvals"].parent / files["bvals"].stem)
-    paths = (Path(f"{stem}{ending}") for stem in stems for ending in _SHAPE_ENDINGS)
-    return next(filter(os.path.lexists, paths), None)
-
-
-def _find_image(dwi: Path, stem: str) -> Path | None:
-    paths = (dwi.with_name(stem + ending) for ending in (".nii.gz", ".nii"))
+def _first(stems: list[Path], endings: tuple[str, ...]) -> Path | None:
+    paths = (Path(f"{stem}{ending}") for stem in stems for ending in endings)
     return next(filter(os.path.lexists, paths), None)
 
 
@@ -173,10 +155,8 @@ def _find_tables(image: Image, bvec_frame: str) -> list[Path]:
 
 def _agree(table: Path, pair: list[Path], image: Image) -> bool:
     """Tell whether the pair holds the same measurements in either of its frames."""
-    one, other = (
-        read_gradients(table, table, "fsl"),
-        read_gradients(pair[0], pair[1], "fsl"),
-    )
+    one = read_gradients(table, table, "fsl")
+    other = read_gradients(pair[0], pair[1], "fsl")
     if len(one.bvals) != len(other.bvals):
         return False
     ours = np.nan_to_num(one.bvecs) @ file_to_array(one.frame, image.affine).T

@@ -3,7 +3,7 @@
 import re
 import warnings
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
@@ -32,7 +32,7 @@ class Gradients(NamedTuple):
 
     bvals: Floats
     bvecs: Floats
-    frame: str
+    frame: Any  # a `Frame`
     bvals_path: Path
     bvecs_path: Path
     zeroed: np.ndarray | bool = False  # which are b0s only by their zero vectors

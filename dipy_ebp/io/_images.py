@@ -1,34 +1,33 @@
 """Reading images, with one clear message for each way that a file is bad."""
 
+import gzip
 import itertools
 import math
-import os
 import warnings
 import zlib
 from collections.abc import Iterator
-from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from threading import Event
+from typing import Any, cast
 
+import nibabel as nib
 import numpy as np
 from nibabel.affines import apply_affine, voxel_sizes
+from nibabel.filebasedimages import ImageFileError
+from nibabel.openers import ImageOpener
 from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 from nibabel.spatialimages import HeaderDataError
+from nibabel.volumeutils import array_from_file
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.limits import memory_limit
-from dipy_ebp.io._deflate import DeflateError, open_unpacked
-from dipy_ebp.io._mif import MIF_ENDINGS, open_mif
-from dipy_ebp.io._nifti import open_nifti
+from dipy_ebp.io._mif import MIF_ENDINGS, Mif
 from dipy_ebp.io._numbers import LimitError
 
 GRID_TOLERANCE = 0.05  # in voxels; headers store the affine in single precision
 _FORM_TOLERANCE = 0.5  # in voxels; a qform holds angles near 180 degrees poorly
-_MOST_GZIP_RATIO = 1032
-_VOLUMES_AT_ONCE = 48
-_VOXELS_AT_ONCE = 2048  # which stay in the cache while they are transposed
-_DAMAGE = (DeflateError, EOFError, HeaderDataError, OSError, ValueError, zlib.error)
+_MOST_PACKED = {".gz": 1032, ".bz2": math.inf, ".zst": math.inf}  # ratios of sizes
+_DAMAGE = (EOFError, HeaderDataError, OSError, OverflowError, ValueError, zlib.error)
 
 
 class Image:
@@ -36,62 +35,59 @@ class Image:
 
     def __init__(self, path: Path) -> None:
         path.open("rb").close()  # for the system's own words on a missing file
-        self.path = path
-        reader = open_mif if path.name.lower().endswith(MIF_ENDINGS) else open_nifti
-        with self._naming_damage():
-            stored = reader(path)
-        if stored is None:
+        self.path, image = path, None
+        with self._naming_damage(), suppress(ImageFileError):
+            image = (Mif if path.name.lower().endswith(MIF_ENDINGS) else nib.load)(path)
+        if not isinstance(image, Mif | nib.Nifti1Pair):
             raise ValueError(
                 f"{path}: this is not a NIfTI or MRtrix3 image (.nii, .nii.gz, .mif, "
                 ".mif.gz or .mih), or its header is truncated or damaged."
             )
-        self._stored = stored
-        self.header, self.affine = stored.header, stored.affine
-        self.shape, self.table = stored.shape, stored.table
-        self.data_file = Path(stored.data_file)
-        self.grid = (*self.shape, 1, 1)[:3]
-        self.n_volumes = math.prod(self.shape[3:])
+        self._mif = image if isinstance(image, Mif) else None
+        self._proxy = cast(Any, image.dataobj)
+        self.header: Any = image.header
+        self.affine, self.shape = np.array(image.affine, dtype=float), image.shape
+        self.table = self._mif.table if self._mif else None
+        self.data_file = Path(self._proxy.file_like)
+        self.grid, self.n_volumes = (*self.shape, 1, 1)[:3], math.prod(self.shape[3:])
+        self.is_oriented = bool(self.header["sform_code"] or self.header["qform_code"])
+        self._is_scaled = (self._proxy.slope, self._proxy.inter) != (1, 0)
         self._check_header()
 
-    @property
-    def is_oriented(self) -> bool:
-        """Whether the header says how the image lay in the scanner."""
-        return bool(self.header["sform_code"] or self.header["qform_code"])
-
     def volumes(self) -> Iterator[np.ndarray]:
-        """Yield each volume in turn, scaled as the header says."""
-        return map(self._scaled, self._raw_volumes())
+        """Yield each volume in turn, scaled as the header says.
 
-    def read(
-        self,
-        kept: np.ndarray,
-        inside: np.ndarray | None = None,
-        stop: Event | None = None,
-    ) -> np.ndarray:
+        nibabel would hold a compressed image twice, and a scaled one as doubles.
+        """
+        proxy, is_gzip = self._proxy, self.data_file.suffix.lower() == ".gz"
+        opener: Any = gzip.open if is_gzip else ImageOpener
+        with self._naming_damage(), opener(proxy.file_like) as file:
+
+            def read(shape: tuple[int, ...], index: int) -> np.ndarray:
+                start = proxy.offset + index * math.prod(shape) * proxy.dtype.itemsize
+                return array_from_file(shape, proxy.dtype, file, start, mmap=False)
+
+            raws = (read(self.grid, index) for index in range(self.n_volumes))
+            if self._mif and not self._mif.is_by_volume:
+                raws = self._mif.split(read(proxy.shape, 0))
+            for raw in raws:
+                yield raw * proxy.slope + proxy.inter if self._is_scaled else raw
+            try:
+                file.read(1)  # gzip compares its checksum only at the end
+            except gzip.BadGzipFile as error:
+                if "Not a gzipped file" not in str(error):  # such as a last newline
+                    raise
+
+    def read(self, kept: np.ndarray, inside: np.ndarray | None = None) -> np.ndarray:
         """Return the kept volumes, as (X, Y, Z, N); zero but for `inside`, if given.
 
-        Memory is committed only where it is written, so with `inside` its use follows
-        the mask. Another thread can set `stop` to have this raise `CancelledError`.
+        Memory is committed only where it is written, so its use then follows the mask.
         """
         shape = (*self.grid, int(kept.sum()))
-        volumes = (
-            v for v, keep in zip(self._raw_volumes(stop), kept, strict=True) if keep
-        )
-        data = np.zeros(shape, self._dtype, order="F" if inside is None else "C")
-        if inside is None:
-            for index, volume in enumerate(volumes):
-                data[..., index] = self._scaled(volume)
-            return data
-        rows, start = data.reshape(-1, shape[-1]), 0
-        targets = np.flatnonzero(inside)
-        sources = np.ravel_multi_index(np.nonzero(inside), self.grid, order="F")
-        columns = (volume.ravel(order="F").take(sources) for volume in volumes)
-        while block := list(itertools.islice(columns, _VOLUMES_AT_ONCE)):
-            for first in range(0, len(targets), _VOXELS_AT_ONCE):
-                some = slice(first, first + _VOXELS_AT_ONCE)
-                values = self._scaled(np.array([column[some] for column in block]))
-                rows[targets[some], start : start + len(block)] = values.T
-            start += len(block)
+        data = np.zeros(shape, self._dtype(), order="F" if inside is None else "C")
+        where = (...,) if inside is None else np.nonzero(inside)
+        for index, volume in enumerate(itertools.compress(self.volumes(), kept)):
+            data[(*where, index)] = volume[where]
         return data
 
     def read_map(self, reference: "Image") -> np.ndarray:
@@ -121,7 +117,8 @@ class Image:
 
     def warn_of_orientation(self) -> None:
         """Warn if the header gives no orientation, or two."""
-        if assumed := self._stored.assumed if self.is_oriented else "LAS":
+        if not self.is_oriented or (self._mif and not self._mif.has_transform):
+            assumed = "RAS and centred, as in MRtrix3" if self._mif else "LAS"
             warnings.warn(
                 f"{self.path}: the header has no orientation; it is taken to be "
                 f"{assumed}.",
@@ -137,35 +134,18 @@ class Image:
                     stacklevel=2,
                 )
 
-    def _raw_volumes(self, stop: Event | None = None) -> Iterator[np.ndarray]:
-        # nibabel would hold a compressed image twice, and a scaled one as doubles.
-        with self._naming_damage(), open_unpacked(self._stored.data_file) as file:
-            for volume in self._stored.volumes(file):
-                if stop and stop.is_set():
-                    raise CancelledError
-                yield volume
-            file.read(1)  # gzip compares its checksum only at the end
-
-    def _scaled(self, raw: np.ndarray) -> np.ndarray:
-        stored = self._stored
-        return raw * stored.slope + stored.intercept if self._is_scaled else raw
-
     def _shift(self, affine: Floats) -> float:
         """Return how far from this image's own places another affine puts voxels."""
         corners = list(itertools.product(*((-0.5, n - 0.5) for n in self.grid)))
         return np.linalg.norm(apply_affine(affine - self.affine, corners), axis=1).max()
 
-    @property
-    def _is_scaled(self) -> bool:
-        return bool(self._stored.slope != 1 or self._stored.intercept != 0)
-
-    @property
     def _dtype(self) -> np.dtype:
-        stored = self._stored.dtype.newbyteorder("=")
+        stored = self._proxy.dtype.newbyteorder("=")
         return np.promote_types(stored, np.float32) if self._is_scaled else stored
 
     def _check_header(self) -> None:
-        if self._stored.dtype.kind not in "iuf":
+        proxy = self._proxy
+        if proxy.dtype.kind not in "iuf":
             raise ValueError(
                 f"{self.path}: the data are {self.header.get_value_label('datatype')}; "
                 "they must be real numbers, such as magnitudes."
@@ -175,18 +155,17 @@ class Image:
         finite = np.isfinite(self.affine).all()
         if not finite or np.linalg.matrix_rank(self.affine[:3, :3]) < 3:
             raise ValueError(f"{self.path}: the affine is singular or not finite.")
-        size, limit = math.prod(self.shape) * self._dtype.itemsize, memory_limit()
+        size, limit = math.prod(self.shape) * self._dtype().itemsize, memory_limit()
         if size > limit:
             raise ValueError(
                 f"{self.path}: the header claims {size / 1e9:,.1f} GB of data, shape "
                 f"{self.shape}, above this computer's memory limit of "
                 f"{limit / 1e9:,.1f} GB."
             )
-        name = self._stored.data_file.lower()
-        ratio = _MOST_GZIP_RATIO if name.endswith(".gz") else 1
+        ratio = _MOST_PACKED.get(self.data_file.suffix.lower(), 1)
+        end = proxy.offset + math.prod(proxy.shape) * proxy.dtype.itemsize
         with self._naming_damage():
-            room = os.path.getsize(self._stored.data_file) * ratio
-            if self._stored.end > room and not name.endswith((".bz2", ".zst")):
+            if end > ratio * self.data_file.stat().st_size:
                 raise EOFError(f"it is too short for the shape {self.shape}")
 
     @contextmanager

@@ -1,6 +1,7 @@
 """A scan's mask: read from a file, or made from the scan."""
 
 import warnings
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -31,8 +32,7 @@ def make_mask(scan: Image, kept: np.ndarray, is_b0: np.ndarray) -> np.ndarray:
     from dipy_ebp.io._brain import find_brain  # slow to import, and seldom needed
 
     sums = np.zeros((2, *scan.grid))
-    volumes = (v for v, keep in zip(scan.volumes(), kept, strict=True) if keep)
-    for volume, unweighted in zip(volumes, is_b0, strict=True):
+    for volume, unweighted in zip(compress(scan.volumes(), kept), is_b0, strict=True):
         sums[int(unweighted)] += np.nan_to_num(volume, posinf=0, neginf=0)
     counts = np.bincount(is_b0, minlength=2).clip(1)
     weighted, b0 = np.maximum(sums, 0) / counts[:, None, None, None]

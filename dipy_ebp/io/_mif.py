@@ -1,23 +1,21 @@
 """MRtrix3's image format."""
 
+import gzip
 import math
-import os
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from nibabel.affines import voxel_sizes
-from nibabel.volumeutils import array_from_file
+from nibabel.arrayproxy import ArrayProxy
+from nibabel.filebasedimages import ImageFileError
 
 from dipy_ebp._core.arrays import Floats
-from dipy_ebp._core.atomic import start_flush
-from dipy_ebp.io._deflate import open_unpacked
-from dipy_ebp.io._nifti import scanner_header
+from dipy_ebp.io._maps import scanner_header
 from dipy_ebp.io._numbers import MAX_MEASUREMENTS, MAX_MEGABYTES, LimitError
-from dipy_ebp.io._stored import Stored
 
 MIF_ENDINGS = (".mif", ".mif.gz", ".mih")
 
@@ -25,173 +23,125 @@ _MIF_TYPES = {"<u4": "UInt32LE", "<f4": "Float32LE"}
 _MIF_HEADER_SIZE = 1024
 _TYPE = re.compile(r"(u?int(?:8|16|32|64)|c?float(?:32|64))(le|be)?|bit")
 _COMPLEX = {"cfloat32": "complex64", "cfloat64": "complex128"}
-_END = re.compile(rb"\n[ \t]*END[ \t\r]*(#.*)?(\n|\Z)")
+_END = re.compile(rb"[ \t]*END\s*(#.*\s*)?")
 _SEPARATOR = re.compile(r"\s*,\s*|\s+")
-_MAX_AXES, _MAX_DIGITS = 16, 15
+_MAX_AXES = 16
 
 Entries = dict[str, list[str]]
 
 
-def open_mif(path: Path) -> Stored | None:
-    """Read the header, or return None if the file is not MRtrix3's.
+class Mif:
+    """An image with the attributes of nibabel's, whose `dataobj` is flat.
 
     The spatial axes come in the order and direction in which they are stored, as in the
     NIfTI file that ``mrconvert`` would make.
     """
-    entries = _read_entries(path)
-    if entries is None:
-        return None
-    sizes = [_whole("dim", word) for word in _words(entries, "dim")]
-    layout = _words(entries, "layout")
-    ranks = [_whole("layout", word.lstrip("+-")) for word in layout]
-    if sorted(ranks) != list(range(len(sizes))):
-        raise ValueError("its layout does not give each axis one place")
-    ranks += range(len(sizes), 3)
-    sizes += [1] * (3 - len(sizes))
-    backwards = [axis for axis, word in enumerate(layout) if word.startswith("-")]
-    axes = [*np.argsort(ranks[:3]).tolist(), *range(3, len(sizes))]
-    shape = tuple(sizes[axis] for axis in axes)
-    dtype, is_bits = _data_type(entries)
-    data_file, offset = _data_file(path, entries)
-    count = math.prod(shape)
-    length = -(-count // 8) if is_bits else count
 
-    def volumes(file: Any) -> Iterator[np.ndarray]:
-        if len(shape) == 4 and ranks[3] == 3 and 3 not in backwards and not is_bits:
-            step = count // shape[3] * dtype.itemsize
-            for start in range(offset, offset + step * shape[3], step):
-                yield array_from_file(shape[:3], dtype, file, start, mmap=False)
-            return
-        values = array_from_file((length,), dtype, file, offset, mmap=False)
-        values = np.unpackbits(values, count=count) if is_bits else values
-        values = values.reshape([sizes[axis] for axis in np.argsort(ranks)], order="F")
-        values = values.transpose([ranks[axis] for axis in axes])
-        values = np.flip(values, tuple(axis for axis in backwards if axis > 2))
-        for index in np.ndindex(shape[3:]):
+    def __init__(self, path: Path) -> None:
+        entries = _read_entries(path)
+        sizes = _numbers(entries, "dim", np.int64)[-1].tolist()
+        layout = _numbers(entries, "layout")[-1]
+        if sorted(np.abs(layout)) != list(range(len(sizes))):
+            raise ValueError("its layout does not give each axis one place")
+        self._ranks = [*map(int, np.abs(layout)), *range(len(sizes), 3)]
+        self._sizes = sizes + [1] * (3 - len(sizes))
+        self._backwards = np.flatnonzero(np.signbit(layout)).tolist()  # also for "-0"
+        self._axes = [*np.argsort(self._ranks[:3]).tolist(), *range(3, len(sizes))]
+        self.shape = tuple(self._sizes[axis] for axis in self._axes)
+
+        name = "".join(entries["datatype"][-1:])
+        if not (kind := _TYPE.fullmatch(name.lower())):
+            raise ValueError(f"its datatype {name[:30]!r} is unknown")
+        order: Any = {"le": "<", "be": ">", None: "="}[kind[2]]
+        dtype = np.dtype(_COMPLEX.get(kind[1], kind[1] or "u1")).newbyteorder(order)
+        self._is_bits, count = not kind[1], math.prod(self.shape)
+        is_last = self._ranks[3:] == [3] and 3 not in self._backwards
+        self.is_by_volume = is_last and not self._is_bits
+
+        entries.setdefault("scaling", ["0,1"])
+        intercept, slope = _numbers(entries, "scaling", width=2)[-1].tolist()
+        if not np.isfinite([intercept, slope]).all():
+            raise ValueError("its scaling is not finite")
+        data_file, offset = _data_file(path, entries)
+        length = -(-count // 8) if self._is_bits else count
+        self.dataobj = ArrayProxy(
+            data_file, ((length,), dtype, offset, slope, intercept)
+        )
+        self.has_transform, self.affine = "transform" in entries, self._affine(entries)
+        self.header = scanner_header(self.affine)
+        self.header.set_data_dtype(dtype)
+        has_table = "dw_scheme" in entries
+        self.table = _numbers(entries, "dw_scheme", width=4) if has_table else None
+
+    def split(self, values: np.ndarray) -> Generator[np.ndarray, None, None]:
+        """Yield each volume of the file's whole data."""
+        if self._is_bits:
+            values = np.unpackbits(values, count=math.prod(self.shape))
+        values = values.reshape(
+            np.take(self._sizes, np.argsort(self._ranks)), order="F"
+        )
+        values = values.transpose(np.take(self._ranks, self._axes))
+        values = np.flip(values, tuple(axis for axis in self._backwards if axis > 2))
+        for index in np.ndindex(self.shape[3:]):
             yield values[(..., *index)]
 
-    affine = _affine(entries, sizes, axes, backwards)
-    header = scanner_header(affine)
-    header.set_data_dtype(dtype)
-    intercept, slope = (
-        _rows(entries, "scaling", 2)[-1] if entries["scaling"] else (0, 1)
-    )
-    if not np.isfinite([intercept, slope]).all():
-        raise ValueError("its scaling is not finite")
-    return Stored(
-        shape=shape,
-        dtype=dtype,
-        affine=affine,
-        header=header,
-        slope=float(slope),
-        intercept=float(intercept),
-        data_file=str(data_file),
-        end=offset + length * dtype.itemsize,
-        volumes=volumes,
-        table=_rows(entries, "dw_scheme", 4) if entries["dw_scheme"] else None,
-        assumed=None if entries["transform"] else "RAS and centred, as in MRtrix3",
-    )
+    def _affine(self, entries: Entries) -> Floats:
+        spacing = [*_numbers(entries, "vox")[-1], 1, 1][:3]
+        if not all(1e-9 < size < 1e9 for size in spacing):
+            raise ValueError("its voxel sizes are not lengths")
+        affine = np.diag([*spacing, 1.0])
+        affine[:3, 3] = np.multiply(spacing, 1 - np.array(self._sizes[:3])) / 2
+        if "transform" in entries:
+            rows = _numbers(entries, "transform", width=4)[:3]
+            if len(rows) < 3 or not (np.abs(rows) < 1e9).all():
+                raise ValueError("its transform is not three finite rows")
+            affine[:3] = rows * [*spacing, 1]
+        for axis in set(self._backwards) & {0, 1, 2}:
+            affine[:, 3] += affine[:, axis] * (self._sizes[axis] - 1)
+            affine[:, axis] *= -1
+        return affine[:, [*self._axes[:3], 3]]
 
 
-def _read_entries(path: Path) -> Entries | None:
+def _read_entries(path: Path) -> Entries:
     """Return the values of each key, of which there may be many."""
-    with open_unpacked(str(path)) as file:
-        raw = file.read(MAX_MEGABYTES * 10**6)
-    if not raw.startswith(b"mrtrix image"):
-        return None
-    end = _END.search(raw)
-    if not end and len(raw) == MAX_MEGABYTES * 10**6:
-        raise LimitError(
-            f"{path}: the header is above the limit of {MAX_MEGABYTES} MB."
-        )
-    if not (end or path.suffix.lower() == ".mih"):
-        raise ValueError("its header has no END")
     entries: Entries = defaultdict(list)
-    text = raw[: end.start() if end else None].decode("utf-8", "surrogateescape")
-    for line in filter(None, text.split("\n")):
-        key, _, value = line.partition("#")[0].partition(":")
-        entries[key.strip().lower()].append(value.strip())
-    if max(map(len, entries.values())) > MAX_MEASUREMENTS:
-        raise LimitError(
-            f"{path}: the header is above the limit of {MAX_MEASUREMENTS:,} "
-            "measurements, or lines of one kind."
-        )
+    room = MAX_MEGABYTES * 10**6
+    with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as file:
+        if not file.readline(room).startswith(b"mrtrix image"):
+            raise ImageFileError
+        while (line := file.readline(room)) and not _END.fullmatch(line):
+            text = line.decode("utf-8", "surrogateescape").partition("#")[0]
+            key, _, value = text.partition(":")
+            (values := entries[key.strip().lower()]).append(value.strip())
+            if (room := room - len(line)) <= 0 or len(values) > MAX_MEASUREMENTS:
+                limit = f"{MAX_MEASUREMENTS:,} lines" if room else f"{MAX_MEGABYTES} MB"
+                raise LimitError(f"{path}: the header is above the limit of {limit}.")
+    if not (line or path.suffix.lower() == ".mih"):
+        raise ValueError("its header has no END")
     return entries
 
 
-def _words(entries: Entries, key: str) -> list[str]:
-    if not entries[key]:
-        raise ValueError(f"its header has no {key}")
-    words = entries[key][-1].split(",", _MAX_AXES - 1)
-    return [word.strip() for word in words]
-
-
-def _whole(key: str, word: str) -> int:
-    if not (word.isdecimal() and len(word) <= _MAX_DIGITS):
-        raise ValueError(f"its {key} has {word[:30]!r}, which is not a count")
-    return int(word)
-
-
-def _real(key: str, word: str) -> float:
+def _numbers(entries: Entries, key: str, kind: Any = float, width: int = 0) -> Any:
+    """Return a row for each of a key's lines: all its numbers, or the first `width`."""
+    rows = [_SEPARATOR.split(line, _MAX_AXES - 1) for line in entries[key]]
     try:
-        return float(word)
-    except ValueError:
-        raise ValueError(f"its {key} has {word[:30]!r}, which is no number") from None
+        shape = len(rows), width or len(rows[0])
+        return np.array([row[: shape[1]] for row in rows], kind).reshape(shape)
+    except (IndexError, OverflowError, ValueError):
+        raise ValueError(f"its {key} is absent, or has a wrong number") from None
 
 
-def _rows(entries: Entries, key: str, width: int) -> Floats:
-    rows = [_SEPARATOR.split(line, _MAX_AXES)[:width] for line in entries[key]]
-    if any(len(row) < width for row in rows):
-        raise ValueError(f"its {key} needs {width} numbers a line")
-    return np.array([[_real(key, word) for word in row] for row in rows])
-
-
-def _data_type(entries: Entries) -> tuple[np.dtype, bool]:
-    """Return the type, and whether each byte packs eight values."""
-    name = _words(entries, "datatype")[0]
-    match = _TYPE.fullmatch(name.lower())
-    if not match:
-        raise ValueError(f"its datatype {name[:30]!r} is unknown")
-    dtype = np.dtype(_COMPLEX.get(match[1], match[1] or "uint8"))
-    order: Any = {"le": "<", "be": ">", None: "="}[match[2]]
-    return dtype.newbyteorder(order), not match[1]
-
-
-def _data_file(path: Path, entries: Entries) -> tuple[Path, int]:
+def _data_file(path: Path, entries: Entries) -> tuple[str, int]:
     """Return the file that holds the data, and where in it they begin."""
     if len(entries["file"]) > 1:
         raise ValueError("its data are in several files; join them with mrconvert")
-    words = "".join(entries["file"]).split()
-    if not words:
-        raise ValueError("its header has no file")
-    start = _whole("offset", words[1]) if words[1:] else 0
-    if words[0] != ".":
-        other = path.parent / words[0]
-        if not os.path.isfile(other):
-            raise ValueError(f"its data file {words[0][:100]!r} is missing")
-        return other, start
-    if not start:
-        raise ValueError("its data begin inside its header")
-    return path, start
-
-
-def _affine(
-    entries: Entries, sizes: list[int], axes: list[int], backwards: list[int]
-) -> Floats:
-    spacing = [*(_real("vox", word) for word in _words(entries, "vox")), 1, 1][:3]
-    if not all(1e-9 < size < 1e9 for size in spacing):
-        raise ValueError("its voxel sizes are not lengths")
-    affine = np.diag([*spacing, 1.0])
-    affine[:3, 3] = np.multiply(spacing, 1 - np.array(sizes[:3])) / 2
-    if entries["transform"]:
-        rows = _rows(entries, "transform", 4)[:3]
-        if len(rows) < 3 or not (np.abs(rows) < 1e9).all():
-            raise ValueError("its transform is not three finite rows")
-        affine[:3] = rows * [*spacing, 1]
-    for axis in set(backwards) & {0, 1, 2}:
-        affine[:, 3] += affine[:, axis] * (sizes[axis] - 1)
-        affine[:, axis] *= -1
-    return affine[:, [*axes[:3], 3]]
+    found = re.fullmatch(r"(\S{1,255})(?:\s+(\d{1,15}))?", "".join(entries["file"]))
+    if not found or (found[1] == "." and not int(found[2] or 0)):
+        raise ValueError("its header does not say where the data begin")
+    data_file = path if found[1] == "." else path.parent / found[1]
+    if not data_file.is_file():
+        raise ValueError(f"its data file {found[1][:100]!r} is missing")
+    return str(data_file), int(found[2] or 0)
 
 
 def write_mif(path: Path, values: np.ndarray, affine: Floats, *extra: str) -> None:
@@ -216,7 +166,4 @@ def write_mif(path: Path, values: np.ndarray, affine: Floats, *extra: str) -> No
         "END\n",
     ]
     header = "\n".join(lines).encode().ljust(_MIF_HEADER_SIZE, b"\0")
-    with path.open("wb") as file:
-        file.write(header)
-        file.write(values.ravel(order="F").data)
-        start_flush(file)
+    path.write_bytes(header + values.tobytes(order="F"))

@@ -15,8 +15,8 @@ from dipy_ebp._parallel.threads import count_workers
 from dipy_ebp._results.tissues import tissue_shares
 from dipy_ebp._volume import check_volume, volume_mask
 from dipy_ebp.io._fod import UNIT, make_fod
+from dipy_ebp.io._maps import MapWriter
 from dipy_ebp.io._mif import write_mif
-from dipy_ebp.io._nifti import MapWriter
 from dipy_ebp.io._references import choose_references
 
 _FOD, _PEAKS, _TRACTSEG_PEAKS = "fod.nii.gz", "peaks.nii.gz", "peaks_tractseg.nii.gz"

@@ -25,24 +25,30 @@ def check_references(references: Mapping[str, float]) -> dict[str, float]:
     return {name: float(value) for name, value in references.items()}
 
 
-def complete_references(
-    own: dict[str, float], shared: Mapping[str, float]
+def choose_references(
+    own: dict[str, float],
+    shared: Mapping[str, float],
+    white: float | None = None,
+    *,
+    warn: bool = True,
 ) -> dict[str, float]:
-    """Return the study's references, and in proportion the scan's where it has none."""
+    """Return the study's references, and in proportion the scan's where it has none.
+
+    `white` overrules that of "wm". It warns where scans will not be comparable.
+    """
+    shared = check_references(shared)
+    if white:
+        if "density" in shared:  # the study's ratio of the two still holds
+            shared["density"] *= (
+                white / choose_references(own, shared, warn=False)["wm"]
+            )
+        shared["wm"] = white
     both = [name for name in ("wm", "density") if name in own and name in shared]
     scale = shared[both[0]] / own[both[0]] if both else 1.0
-    known = {name: scale * value for name, value in own.items()} | dict(shared)
-    stand_ins = ("wm", "gm", "csf", "density")
-    fallback = next((known[name] for name in stand_ins if name in known), 1.0)
-    return {name: known.get(name, fallback) for name in REFERENCES}
-
-
-def choose_references(
-    own: dict[str, float], shared: Mapping[str, float]
-) -> dict[str, float]:
-    """Do as `complete_references` does, and warn where scans will not be comparable."""
-    used = complete_references(own, check_references(shared))
-    if "wm" in shared and "density" not in shared:
+    known = {name: scale * value for name, value in own.items()} | shared
+    fallback = next(filter(None, map(known.get, ("wm", "gm", "csf", "density"))), 1.0)
+    used = {name: known.get(name, fallback) for name in REFERENCES}
+    if warn and "wm" in shared and "density" not in shared:
         warnings.warn(
             "The shared reference is white matter's signal at b=0, and no density. It "
             "was converted by this scan's own ratio of the two, which hides any loss "
@@ -51,7 +57,7 @@ def choose_references(
             stacklevel=3,
         )
     ratio = own.get("density", used["density"]) / used["density"]
-    if not 1 / _MOST_MISMATCH < ratio < _MOST_MISMATCH:
+    if warn and not 1 / _MOST_MISMATCH < ratio < _MOST_MISMATCH:
         warnings.warn(
             f"This scan's white matter has {ratio:.2g} times the shared reference "
             "signal, and so has its FOD. Run mtnormalise before you use it.",

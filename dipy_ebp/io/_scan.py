@@ -2,18 +2,15 @@
 
 import os
 from pathlib import Path
-from typing import Literal, NamedTuple, cast
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from dipy.core.gradients import GradientTable
 
 from dipy_ebp._core.btensors import LINEAR
-from dipy_ebp._core.frames import Frame, check_bvec_frame
-from dipy_ebp.io._beside import (
-    complete_files,
-    warn_of_other_vectors,
-    warn_of_unused_grad_dev,
-)
+from dipy_ebp._core.frames import Frame
+from dipy_ebp._core.inputs import known_sigmas
+from dipy_ebp.io._beside import complete_files, warn_of_other_vectors
 from dipy_ebp.io._grad_dev import read_grad_dev
 from dipy_ebp.io._gradients import (
     make_table,
@@ -57,14 +54,16 @@ class Scan(_Fields):
 
 
 class Source(NamedTuple):
-    """All of a scan but its data, which take long to read."""
+    """A scan in memory, with all that the command needs to know of its files."""
 
     image: Image
+    data: np.ndarray
     gtab: GradientTable
-    kept: np.ndarray
+    kept: np.ndarray  # which of the file's volumes the data hold
     mask: np.ndarray
     frame: Frame
     grad_dev: np.ndarray | None
+    sigma: Any  # None, a number or a map
 
 
 def load_scan(
@@ -124,34 +123,33 @@ def load_scan(
     """
     check_reading_options(bvec_frame, b0_threshold)
     named = {"dwi": dwi, "bvals": bvals, "bvecs": bvecs, "mask": mask}
+    named |= {"bdeltas": bdeltas, "grad_dev": grad_dev}
     given = {role: Path(path) for role, path in named.items() if path is not None}
-    unmasked = mask is None and len(given) > 1
-    further = {"bdeltas": bdeltas, "grad_dev": grad_dev}
-    given |= {role: Path(path) for role, path in further.items() if path is not None}
+    unmasked = mask is None and bool(bvals or bvecs)
     files = complete_files(given, bvec_frame)
-    warn_of_unused_grad_dev(files)
-    source = open_scan(files, bvec_frame, b0_threshold, unmasked=unmasked)
-    data = source.image.read(source.kept)
-    scan = Scan(data, source.image.affine, source.gtab, source.mask)
+    source = read_scan(files, bvec_frame, b0_threshold, whole=True, unmasked=unmasked)
+    scan = Scan(source.data, source.image.affine, source.gtab, source.mask)
     scan.grad_dev = source.grad_dev
     return scan
 
 
 def check_reading_options(bvec_frame: str, b0_threshold: float) -> None:
     """Raise if an option is wrong whatever the files hold."""
-    check_bvec_frame(bvec_frame)
+    if bvec_frame not in ("fsl", "voxel"):
+        raise ValueError(f"bvec_frame must be 'fsl' or 'voxel', got {bvec_frame!r}.")
     if not 0 <= b0_threshold < np.inf:
         raise ValueError(f"b0_threshold must be 0 or more, got {b0_threshold!r}.")
 
 
-def open_scan(
+def read_scan(
     files: dict[str, Path],
     bvec_frame: str,
     b0_threshold: float,
     *,
+    whole: bool = False,
     unmasked: bool = False,
 ) -> Source:
-    """Check the result of `complete_files`. The data are read only to make a mask."""
+    """Read the result of `complete_files`: the mask's voxels, or the `whole` image."""
     dwi = files["dwi"]
     image = Image(dwi)
     if image.n_volumes == 1 or image.n_volumes not in image.shape[3:]:
@@ -178,9 +176,15 @@ def open_scan(
         inside = read_mask(files["mask"], image)
     else:
         inside = make_mask(image, kept, gtab.b0s_mask)
-    grad_dev = None
+    grad_dev = sigma = None
     if "grad_dev" in files:
         grad_dev = read_grad_dev(files["grad_dev"], image, inside, bvec_frame)
+    if "sigma" in files:
+        sigma = Image(files["sigma"]).read_map(image).astype(float)
+        sigma[inside] = known_sigmas(
+            sigma, inside, f"{files['sigma']}: the noise level"
+        )
     image.warn_of_orientation()
     warn_of_other_vectors(image, gradients)
-    return Source(image, gtab, kept, inside, cast(Frame, gradients.frame), grad_dev)
+    data = image.read(kept, None if whole else inside)
+    return Source(image, data, gtab, kept, inside, gradients.frame, grad_dev, sigma)

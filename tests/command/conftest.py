@@ -31,4 +31,9 @@ def command(monkeypatch, capsys, tmp_path):
 @pytest.fixture
 def no_sheet(monkeypatch):
     """Drawing the sheet takes longer than all the rest of a small run."""
-    monkeypatch.setattr("dipy_ebp.plot.save_sheet", lambda path, *_, **__: path.touch())
+
+    def save_sheet(path, *_, **__):
+        path.unlink(missing_ok=True)
+        path.touch()
+
+    monkeypatch.setattr("dipy_ebp.plot.save_sheet", save_sheet)

@@ -204,9 +204,9 @@ def test_a_killed_jobs_drafts_go_whatever_its_options_were(command, scans):
 @pytest.mark.parametrize(
     ("step", "lost"),
     [
-        ("_command.scan.extras.track_scan", "tractogram.trk"),
-        ("_command.scan.extras.save_mrtrix", "mrtrix"),
-        ("_command.scan.extras.save_bedpostx", "bedpostx"),
+        ("tracking.track", "tractogram.trk"),
+        ("_command.scan.outputs.save_mrtrix", "mrtrix"),
+        ("_command.scan.outputs.save_bedpostx", "bedpostx"),
         ("plot.save_sheet", "ebp_qc.png"),
     ],
 )

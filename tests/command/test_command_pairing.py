@@ -1,6 +1,6 @@
 """Which files each scan gets, from wildcards or from beside it."""
 
-from pathlib import Path
+import shutil
 
 import nibabel as nib
 import numpy as np
@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from phantom import BVALS, BVECS, RAS, brain_mask, bundles, write_qsiprep, write_scan
 
-from dipy_ebp._command.study.destination import Destination, plan_jobs
 from dipy_ebp._command.study.pairing import pair_files
 from dipy_ebp.io import load_scan
 
@@ -68,13 +67,14 @@ def test_two_candidates_are_not_chosen_between(tmp_path):
     assert not pairs and "matches both" in incomplete[tmp_path / "a/dwi.nii"]
 
 
-def test_mixed_names_keep_scans_in_one_folder_apart(tmp_path):
-    touch(tmp_path, "a.nii", "b.nii", "t.b", "m.nii.gz")
-    names = {"dwi": "?.nii", "bvals": "t.b", "bvecs": "t.b", "mask": "m.nii.gz"}
-    scans = pair_files({role: f"{tmp_path}/{n}" for role, n in names.items()}).complete
-    jobs = plan_jobs(scans, Destination(Path("out"), "", "absolute", True))
-    outputs = [job.output("x") for job in jobs]
-    assert outputs == [Path("out/a_t_t_m__x"), Path("out/b_t_t_m__x")]
+def test_mixed_names_keep_scans_in_one_folder_apart(command, tmp_path, no_sheet):
+    files = write_scan(tmp_path, mask=np.zeros(brain_mask().shape))
+    for name in "ab":
+        shutil.copy(files.dwi, f"{name}.nii.gz")
+    options = "--mix_names", "--no_calibration", "--out_dir", "out"
+    assert command("?.nii.gz", *files[1:], *options)[0] == 0
+    names = sorted(path.name for path in tmp_path.glob("out/*s0.nii.gz"))
+    assert names == [f"{name}_dwi_dwi_mask__s0.nii.gz" for name in "ab"]
 
 
 def test_qsipreps_files_are_found_and_not_mirrored(tmp_path):

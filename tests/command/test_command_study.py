@@ -150,40 +150,35 @@ def test_leftovers_are_not_taken_for_results(command, tmp_path):
     assert_allclose(read("mrtrix/fod.nii.gz")[..., 0].max(), before * own / 700, 1e-5)
 
 
-def as_from_release_0_1(folder, *absent):
-    record, absent = record_in(folder), ("densities.nii.gz", *absent)
-    record["versions"]["dipy_ebp"] = "0.1.0"
-    del record["settings"]["algorithm"]
+def as_from_release(folder, release, *absent):
+    record = record_in(folder)
+    record["versions"]["dipy_ebp"] = release
     for name in absent:
         record["outputs"].remove(name)
         Path(folder, name).unlink()
-    return record
+    Path(folder, "ebp_record.json").write_text(json.dumps(record))
 
 
-def test_run_from_before_the_new_maps_is_finished(command, tmp_path):
-    run = *write_scan(tmp_path / "scan", mask=SLAB), "--no_calibration"
+def test_whole_results_of_another_release_are_kept_and_marked(command, tmp_path):
+    write_scan(tmp_path / "scan", mask=SLAB)
+    run = *PATTERNS, "--no_calibration"
     assert command(*run, "--voxelwise")[0] == 0
     assert "another value of --voxelwise" in command(*run)[0]
-    record = as_from_release_0_1(".", "stopping_map.nii.gz")
-    del record["settings"]["voxelwise"], record["settings"]["crossing_threshold"]
-    Path("ebp_record.json").write_text(json.dumps(record))
-    code, log = command(*run)
-    assert code == 0 and "Skipping" in log and "by release 0.1.0" in log
-    assert "another value" in command(*run, "--crossing_threshold", "5")[0]
-    assert "another release (0.1.0). Add --force" in command(*run, "--off_grid")[0]
+    as_from_release(".", "9.0")
+    code, log = command(*run, "--voxelwise")
+    assert code == 0 and "Skipping" in log and "by release 9.0" in log
+    assert "release 9.0" in table_in(".")[0]["messages"]
+    assert "another release (9.0). Add --force" in command(*run, "--off_grid")[0]
 
 
-def test_study_does_not_mix_fods_of_two_kinds(command, tmp_path):
+def test_study_does_not_mix_densities_with_and_without_the_field(command, tmp_path):
     for name in "ab":
         write_scan(tmp_path / name, mask=SLAB)
     run = *PATTERNS, "--no_calibration", "--out_strat", "append", "--out_dir", "ebp"
     assert command(*run, "--mrtrix")[0] == 0
-    Path("a/ebp/ebp_record.json").write_text(json.dumps(as_from_release_0_1("a/ebp")))
+    as_from_release("a/ebp", "0.3.0", "bias_field.nii.gz")
     code, log = command(*run, "--mrtrix")
-    assert "1 of 2 scans failed" in code and "share of the b=0 signal" in log
-    assert command(*run)[0] == 0
-    marked = ["release 0.1.0" in row["messages"] for row in table_in(".")]
-    assert marked == [True, False]
+    assert "1 of 2 scans failed" in code and "another release (0.3.0)" in log
     assert command(*run, "--mrtrix", "--force")[0] == 0
 
 

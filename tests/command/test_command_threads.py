@@ -5,8 +5,8 @@ from functools import partial
 
 import pytest
 
-from dipy_ebp._command.scan.writers import writing
 from dipy_ebp._core.batches import map_batches
+from dipy_ebp._parallel.threads import helping
 
 
 @pytest.mark.parametrize("n_threads", [1, 2, 3])
@@ -24,22 +24,21 @@ def test_each_write_is_done_once_on_no_more_threads_than_allowed(n_threads):
         done.append(number)
         threads.add(threading.get_ident())
 
-    with writing(lambda _: [partial(write, i) for i in range(50)], n_threads):
+    with helping([partial(write, i) for i in range(50)], n_threads):
         pass
     assert sorted(done) == list(range(50)) and len(threads) <= n_threads
 
 
 @pytest.mark.parametrize("n_threads", [1, 2])
-@pytest.mark.parametrize("step", ["prepare", "write", "block"])
+@pytest.mark.parametrize("step", ["write", "block"])
 def test_failure_is_raised_and_leaves_no_thread(step, n_threads):
     def run(name):
         if name == step:
             raise OSError(name)
-        return [partial(run, "write")] * 5
 
     with (
         pytest.raises(OSError, match=step),
-        writing(lambda _: run("prepare"), n_threads),
+        helping([partial(run, "write")] * 5, n_threads),
     ):
         run("block")
     assert not [t for t in threading.enumerate() if t.name.startswith("dipy_ebp")]

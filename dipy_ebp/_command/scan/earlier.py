@@ -9,112 +9,87 @@ import os
 from pathlib import Path
 from typing import Any
 
-from dipy_ebp._command.scan.job import Job
-from dipy_ebp._command.scan.outputs import REFINED_OUTPUTS
-from dipy_ebp._command.scan.record import RECORD, Record, other_release, read_record
-from dipy_ebp._command.scan.settings import NEUTRAL_SETTINGS, Settings
-from dipy_ebp.io._beside import DATA_ROLE
+from dipy_ebp._command.scan.job import GROUPS, RECORD, Job
+from dipy_ebp._command.scan.record import Record, other_release, read_record
 
-# An earlier release's results are whole without these.
-_LATER_OUTPUTS = (
-    *("densities.nii.gz", "relative_densities.nii.gz", "bias_field.nii.gz"),
-    *REFINED_OUTPUTS,
-)
-_LATER_SETTINGS = {"crossing_threshold": None, "algorithm": "refined"}
+# These change how or which files are made, but not the results that they hold.
+_NEUTRAL = (*GROUPS, "engine", "num_threads", "no_grad_dev")
 
 
 def fingerprint(path: Path) -> dict[str, Any]:
     """Return what identifies an input, even after a study has been moved."""
     with path.open("rb") as file:
-        return {
-            **_stamp(path),
-            "sha256": hashlib.file_digest(file, "sha256").hexdigest(),
-        }
+        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    return _stamp(path) | {"sha256": digest}
 
 
-def own_files(job: Job, record: Record | None) -> dict[str, int]:
-    """Return the size of each file that is still as an earlier run left it."""
-    if record is None:
-        return {}
-    sizes = record.get("output_bytes", {})  # the first release kept none
-    own: dict[str, int] = {}
-    for name in *record["outputs"], *sizes:
+def own_files(job: Job, record: Record | None, force: bool) -> dict[str, int]:
+    """Return the sizes of an earlier run's files; raise if others are in the way."""
+    if record is None and os.path.lexists(path := job.output(RECORD)):
+        if force:
+            return {}
+        fault = "damaged" if path.exists() else "a link to an absent file"
+        raise ValueError(f"{path}: the record is {fault}. Add --force.")
+    sizes = record.get("output_bytes", {}) if record else {}  # 0.1.0 kept none
+    own = {}
+    for name in [*record["outputs"], *sizes] if record else []:
+        # DataLad keeps a file that has not been fetched as a broken link.
         path = job.folder / name
-        if path.is_file():
-            size = path.stat().st_size
-            own |= {name: size} if sizes.get(name, size) == size else {}
-        elif path.is_symlink():  # as DataLad keeps a file that has not been fetched
-            own[name] = sizes.get(name, 0)
+        size = path.stat().st_size if path.is_file() else sizes.get(name, 0)
+        if os.path.lexists(path) and sizes.get(name, size) == size:
+            own[name] = size
+    there = (
+        n for n, p in job.outputs().items() if os.path.lexists(p) and not p.is_dir()
+    )
+    if foreign := [job.prefix + name for name in there if job.prefix + name not in own]:
+        raise FileExistsError(
+            f"{job.folder}: another program wrote or changed {', '.join(foreign)}. Use "
+            "--out_prefix or another --out_dir; --force replaces only dipy_fit_ebp's "
+            "own files."
+        )
     return own
 
 
-def finished_record(
-    job: Job, settings: Settings, outputs: dict[str, Path], force: bool
-) -> Record | None:
+def finished_record(job: Job, force: bool) -> Record | None:
     """Return the record if the job is done; raise if doing it would destroy files."""
-    record = read_record(outputs[RECORD])
-    if record is None and os.path.lexists(outputs[RECORD]):
-        if force:
-            return None
-        fault = "damaged" if outputs[RECORD].exists() else "a link to an absent file"
-        raise ValueError(f"{outputs[RECORD]}: the record is {fault}. Add --force.")
-    own = {job.folder / name for name in own_files(job, record)}
-    there = [p for p in outputs.values() if os.path.lexists(p) and not p.is_dir()]
-    if foreign := [path for path in there if path not in own]:
-        names = ", ".join(str(path.relative_to(job.folder)) for path in foreign)
-        raise FileExistsError(
-            f"{job.folder}: another program wrote or changed {names}. Use --out_prefix "
-            "or another --out_dir; --force replaces only dipy_fit_ebp's own files."
-        )
+    record = read_record(job.output(RECORD))
+    own = own_files(job, record, force)
     if record is None or force:
         return None
-    release = other_release(record)
     # A file of ours that the record does not list is left from a run before it.
-    listed = {job.folder / name for name in record["outputs"]}
-    excused = _LATER_OUTPUTS if release else ()
-    needed = {path for name, path in outputs.items() if name not in excused}
-    is_whole, difference = needed <= own & listed, _difference(job, settings, record)
-    if release and settings.mrtrix and outputs["densities.nii.gz"] not in listed:
-        difference = f"release ({release}), whose FOD is a share of the b=0 signal"
-    elif release and not (is_whole or difference):
-        difference = f"release ({release})"
-    if difference:
+    needed = {job.prefix + name for name in job.outputs()}
+    is_whole = needed <= own.keys() & record["outputs"]
+    release = None if is_whole else other_release(record)
+    if difference := f"release ({release})" if release else _difference(job, record):
         raise FileExistsError(
-            f"{outputs[RECORD]}: these results come from another {difference}. Add "
+            f"{job.output(RECORD)}: these results come from another {difference}. Add "
             "--force to replace them, or use --out_prefix or another --out_dir."
         )
     # Its failures were of outputs that are not asked for now.
     return record | {"failed": {}} if is_whole else None
 
 
-def _stamp(path: Path) -> dict[str, int]:
+def _stamp(path: Path) -> dict[str, Any]:
     status = path.stat()
     return {"bytes": status.st_size, "modified_ns": status.st_mtime_ns}
 
 
-def _difference(job: Job, settings: Settings, record: Record) -> str | None:
-    for role in {**job.inputs, **record["inputs"]}:
-        if role.endswith(DATA_ROLE) and role not in record["inputs"]:
-            continue  # release 0.1.0 recorded only an image's header
-        if not _is_same_input(job.inputs.get(role), role, record):
-            return f"{role} file ({record['inputs'].get(role, 'none')}, as it was then)"
-    recorded = _LATER_SETTINGS | record["settings"]
-    for name, value in dataclasses.asdict(settings).items():
-        before = recorded.get(name, value)
+def _difference(job: Job, record: Record) -> str | None:
+    for role in job.inputs | record["inputs"]:
+        path, place = job.inputs.get(role), record["inputs"].get(role, "none")
+        before = record.get("fingerprints", {}).get(role, {})
+        if (
+            path
+            and str(path.absolute()) == place
+            and _stamp(path).items() < before.items()
+        ):
+            continue  # without reading a whole study again
+        if not path or fingerprint(path)["sha256"] != before.get("sha256"):
+            return f"{role} file ({place}, as it was then)"
+    for name, value in dataclasses.asdict(job.settings).items():
+        before = record["settings"].get(name, value)
         if name == "n_seeds" and None in (before, value):
             continue  # one of the two runs makes no tractogram
-        if before != value and name not in NEUTRAL_SETTINGS:
+        if before != value and name not in _NEUTRAL:
             return f"value of --{name} ({before})"
     return None
-
-
-def _is_same_input(path: Path | None, role: str, record: Record) -> bool:
-    if path is None or role not in record["inputs"]:
-        return False
-    same_place = str(path.absolute()) == record["inputs"][role]
-    before = record.get("fingerprints", {}).get(role)
-    if before is None:
-        return same_place
-    if same_place and _stamp(path).items() <= before.items():
-        return True  # without reading a whole study again
-    return fingerprint(path)["sha256"] == before.get("sha256")

@@ -1,16 +1,12 @@
-"""Writing a fit's properties as NIfTI images with the scan's geometry."""
+"""The NIfTI images that are made of a fit's properties."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
-from pathlib import Path
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from dipy_ebp._command.scan.writers import Write
 from dipy_ebp._core.status import Status
 from dipy_ebp._model import EBPFit
-from dipy_ebp.io._nifti import MapWriter
 
 
 class Map(NamedTuple):
@@ -18,6 +14,7 @@ class Map(NamedTuple):
 
     content: str
     make: Callable[[EBPFit], np.ndarray]
+    outside: int = 0  # its value outside the mask
 
 
 MAPS = {
@@ -29,7 +26,7 @@ MAPS = {
         "Those over the bias field and one reference",
         lambda fit: fit.relative_densities,
     ),
-    "bias_field.nii.gz": Map("The receive coil's gain", lambda fit: fit.bias_field),
+    "bias_field.nii.gz": Map("The receive coil's gain", lambda fit: fit.bias_field, 1),
     "probabilities.nii.gz": Map(
         "The chance of a true fascicle within 20°", lambda fit: fit.probabilities
     ),
@@ -59,6 +56,7 @@ MAPS = {
     "status.nii.gz": Map(
         ", ".join(f"{code.value} {code.name}" for code in Status),
         lambda fit: fit.status,
+        Status.OUTSIDE_MASK,
     ),
     "n_outliers.nii.gz": Map(
         "The number of rejected samples",
@@ -72,15 +70,3 @@ REFINED_MAPS = (
     "stopping_map.nii.gz",
     "n_outliers.nii.gz",
 )
-_OUTSIDE = {"status.nii.gz": Status.OUTSIDE_MASK, "bias_field.nii.gz": 1}
-
-
-def map_writes(
-    paths: dict[str, Path], voxels: EBPFit, maps: MapWriter
-) -> Iterator[Write]:
-    """Yield the write of each map of `voxels`, the mask's voxels with their SH made."""
-
-    def write(name: str) -> None:
-        maps.write(paths[name], MAPS[name].make(voxels), outside=_OUTSIDE.get(name, 0))
-
-    return (partial(write, name) for name in MAPS if name in paths)

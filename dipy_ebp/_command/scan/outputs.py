@@ -1,98 +1,121 @@
-"""The files that a job writes, and how each is made."""
+"""Writing a fit's files, and then each further output."""
 
-import shutil
-from collections.abc import Iterable
+import logging
+import warnings
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from nibabel.affines import apply_affine
 
-from dipy_ebp._command.scan.job import Job
-from dipy_ebp._command.scan.maps import MAPS, REFINED_MAPS, map_writes
-from dipy_ebp._command.scan.record import RECORD
+from dipy_ebp._command.log import logger
+from dipy_ebp._command.scan.job import FIT, MASK, PAM, RECORD
+from dipy_ebp._command.scan.maps import MAPS
+from dipy_ebp._command.scan.record import Record, summarise
 from dipy_ebp._command.scan.settings import Settings
-from dipy_ebp._command.scan.writers import Write
-from dipy_ebp._core.atomic import remove_abandoned_drafts
+from dipy_ebp._core.atomic import flush, replacing
+from dipy_ebp._core.frames import describe_frame
 from dipy_ebp._model import EBPFit
-from dipy_ebp.io._bedpostx import BEDPOSTX_FILES
-from dipy_ebp.io._mrtrix import MRTRIX_FILES, UNCERTAINTY_FILES
-from dipy_ebp.io._nifti import MapWriter
-from dipy_ebp.io._pam5 import write_pam
+from dipy_ebp._parallel.threads import count_workers
+from dipy_ebp._results.odf import project_odf
+from dipy_ebp.io import save_bedpostx, save_mrtrix
+from dipy_ebp.io._maps import MapWriter, write_pam
 from dipy_ebp.io._scan import Source
-from dipy_ebp.io._tractogram import TRACTOGRAM_FORMATS
+from dipy_ebp.io._tractogram import write_tractogram
+from dipy_ebp.quality import Spoiled
 
-SHEET, OFF_GRID_PAM = "ebp_qc.png", "peaks_off_grid.pam5"
-REFINED_OUTPUTS = (*REFINED_MAPS, *(f"mrtrix/{name}" for name in UNCERTAINTY_FILES))
-
-_PAM, _FIT, _MASK = "peaks.pam5", "ebp_fit.npz", "ebp_mask.nii.gz"
-_MRTRIX = [f"mrtrix/{name}" for name in MRTRIX_FILES]
-_BEDPOSTX = [f"bedpostx/{name}" for name in BEDPOSTX_FILES]
+_LEAST_SEEDED = 0.5  # of the stopping map: where fascicles are most of the tissue
 
 
-def main_paths(job: Job, settings: Settings) -> dict[str, Path]:
-    """Return the files of the fit itself. The record is last: it marks a whole set."""
-    made_mask = [] if "mask" in job.inputs else [_MASK]
-    return _paths(job, settings, [_PAM, *MAPS, _FIT, *made_mask, RECORD])
+def fit_writes(
+    drafts: dict[str, Path], fit: EBPFit, scan: Source, n_threads: int
+) -> list[Callable[[], None]]:
+    """Return a call that writes each draft but the record's, longest first."""
+    voxels = fit[scan.mask]
+    maps = MapWriter(scan.mask, scan.image.affine, scan.image.header)
+    basis = fit.model.sh_order_max, None, True
+    voxels.shm_coeff = project_odf(voxels._results, voxels._mask, *basis, n_threads)
+
+    def write(name: str, draft: Path) -> None:
+        if name == PAM:
+            write_pam(draft, voxels.to_pam(affine=fit.affine), scan.mask)
+        elif name == FIT:
+            fit.save(draft)
+        elif name == MASK:
+            maps.write(draft, np.ones(voxels.shape, np.uint8))
+        else:
+            maps.write(draft, MAPS[name].make(voxels), outside=MAPS[name].outside)
+        flush(draft)  # now, while other threads have work
+
+    return [partial(write, name, drafts[name]) for name in drafts if name != RECORD]
 
 
-def extra_paths(job: Job, settings: Settings) -> dict[str, dict[str, Path]]:
-    """Return the files of each further output that is asked for, in order."""
-    extras = {
-        "off_grid": settings.off_grid and [OFF_GRID_PAM],
-        "mrtrix": settings.mrtrix and _MRTRIX,
-        "bedpostx": settings.bedpostx and _BEDPOSTX,
-        "tractogram": settings.tractogram and [f"tractogram.{settings.tractogram}"],
-        "sheet": [SHEET],
-    }
-    return {k: _paths(job, settings, names) for k, names in extras.items() if names}
+class Extras:
+    """Has a method for each further group of files, which gets the first one's path."""
 
+    def __init__(
+        self,
+        fit: EBPFit,
+        scan: Source,
+        spoiled: Spoiled | None,
+        settings: Settings,
+        record: Record,
+    ) -> None:
+        self._fit, self._scan, self._spoiled = fit, scan, spoiled
+        self._settings, self._record = settings, record
+        self._affine = scan.image.affine
+        self._lines: Any = None
 
-def output_paths(job: Job, settings: Settings) -> dict[str, Path]:
-    """Return all the files that a job writes."""
-    extras = extra_paths(job, settings).values()
-    return main_paths(job, settings) | {n: p for e in extras for n, p in e.items()}
+    def off_grid(self, path: Path) -> None:
+        pam = self._fit[self._scan.mask].to_pam(affine=self._affine, off_grid=True)
+        with replacing(path) as draft:
+            write_pam(draft, pam, self._scan.mask)
 
+    def mrtrix(self, path: Path) -> None:
+        used = self._record["references"]["used"]
+        n_jobs = max(count_workers(self._settings.num_threads) - 1, 1)  # one draws
+        save_mrtrix(path.parent, self._fit, references=used, n_jobs=n_jobs)
 
-def _paths(job: Job, settings: Settings, names: Iterable[str]) -> dict[str, Path]:
-    absent = REFINED_OUTPUTS if settings.is_published else ()
-    return {name: job.output(name) for name in names if name not in absent}
+    def bedpostx(self, path: Path) -> None:
+        save_bedpostx(path.parent, self._fit, rng=0)
 
+    def tractogram(self, path: Path) -> None:
+        """Track from seeds all over the white matter, the same at each run."""
+        from dipy_ebp.tracking import track  # DIPY's trackers import slowly
 
-def clear_drafts(job: Job) -> None:
-    """Remove what a killed run of this job left, whatever its options were."""
-    tractograms = [f"tractogram.{ending}" for ending in TRACTOGRAM_FORMATS]
-    singles = _PAM, _FIT, _MASK, RECORD, SHEET, OFF_GRID_PAM
-    for name in *singles, *MAPS, *_MRTRIX, *_BEDPOSTX, *tractograms:
-        remove_abandoned_drafts(job.output(name))
-    for export in "mrtrix", "bedpostx":  # where releases up to 0.3.0 kept them
-        shutil.rmtree(job.output(export) / ".partial", ignore_errors=True)
+        count, n_jobs = self._settings.n_seeds or 0, self._settings.num_threads
+        logger.info("Tracking from %s seeds", f"{count:,}")
+        white = np.argwhere(self._fit.stopping_map > _LEAST_SEEDED)
+        rng, verbose = np.random.default_rng(0), logger.isEnabledFor(logging.INFO)
+        # Shuffled, so that the start of the file is a fair sample of it.
+        voxels = np.resize(rng.permutation(white), (count if len(white) else 0, 3))
+        seeds = apply_affine(
+            self._affine, voxels + rng.uniform(-0.5, 0.5, voxels.shape)
+        )
+        lines = track(self._fit, seeds, n_jobs=n_jobs, verbose=verbose)
+        if not len(lines):
+            warnings.warn(
+                "The tractogram is empty: no fascicle leads on from a voxel whose "
+                f"stopping map is above {_LEAST_SEEDED}.",
+                stacklevel=1,
+            )
+        with replacing(path) as draft:
+            write_tractogram(draft, lines, self._fit.shape, self._affine)
+        self._lines, self._record["streamlines"] = lines, len(lines)
 
-
-def list_writes(
-    drafts: dict[str, Path],
-    fit: EBPFit,
-    voxels: EBPFit,
-    source: Source,
-    n_threads: int,
-) -> list[Write]:
-    """Make the harmonics of the mask's `voxels`; return the writes, longest first.
-
-    This and the writes may run off the main thread; see `writing`.
-    """
-    voxels._make_shm_coeff(n_threads)
-    maps = MapWriter(source.mask, source.image.affine, source.image.header)
-    writes: list[Write] = [
-        partial(fit.save, drafts[_FIT]),
-        partial(write_peaks, drafts[_PAM], voxels, source, False),
-        *map_writes(drafts, voxels, maps),
-    ]
-    if _MASK in drafts:
-        ones = np.ones(voxels.shape, dtype=np.uint8)
-        writes.append(partial(maps.write, drafts[_MASK], ones))
-    return writes
-
-
-def write_peaks(path: Path, voxels: EBPFit, source: Source, off_grid: bool) -> None:
-    """Write the fascicles of the mask's `voxels` for DIPY's trackers."""
-    pam = voxels.to_pam(affine=source.image.affine, off_grid=off_grid)
-    write_pam(path, pam, source.mask)
+    def sheet(self, path: Path) -> None:
+        with warnings.catch_warnings(action="ignore"):  # none is about the scan
+            from dipy_ebp.plot import save_sheet
+        record, scan = self._record, self._scan
+        frame = f"b-vectors: {describe_frame(scan.frame, self._affine)}."
+        notes = [
+            str(scan.image.path),
+            " ".join([*summarise(record), frame]),
+            *(f"Warning: {caution}" for caution in record["warnings"][-4:]),
+        ]
+        shown = {"data": scan.data, "sigma": scan.sigma, "streamlines": self._lines}
+        save_sheet(
+            path, self._fit, spoiled=self._spoiled, notes="\n".join(notes), **shown
+        )

@@ -17,8 +17,6 @@ from dipy_ebp._model import EBPFit
 from dipy_ebp.io._scan import Source
 from dipy_ebp.quality import Spoiled
 
-RECORD = "ebp_record.json"
-
 _COMMAND = "dipy_fit_ebp"
 _PARTS = {"inputs": dict, "settings": dict, "outputs": list, "warnings": list}
 _LIBRARIES = ("dipy", "nibabel", "numba", "numpy", "scipy")
@@ -26,8 +24,8 @@ _LIBRARIES = ("dipy", "nibabel", "numba", "numpy", "scipy")
 Record = dict[str, Any]
 
 
-def describe_fit(voxels: EBPFit, source: Source) -> dict[str, Any]:
-    """Return the record's account of the scan, the prior and the result."""
+def describe_fit(voxels: EBPFit, source: Source, spoiled: Spoiled | None) -> Record:
+    """Return the record's account of the software, the scan and the result."""
     prior, gains = voxels.model.prior, voxels.model.gains
     by_count = np.bincount(voxels.n_fascicles, minlength=voxels.fractions.shape[1] + 1)
     faults = [code for code in Status if code not in (Status.OK, Status.OUTSIDE_MASK)]
@@ -35,7 +33,13 @@ def describe_fit(voxels: EBPFit, source: Source) -> dict[str, Any]:
     fibrous = sound & (voxels.n_fascicles > 0)
     voxel_ml = abs(np.linalg.det(source.image.affine[:3, :3])) / 1000
     outliers = getattr(voxels, "outliers", np.zeros(0))
+    field, _, no_field = voxels._scale
+    span = None if no_field else np.quantile(field, [0.025, 0.975]).round(3).tolist()
     return {
+        "command": _COMMAND,
+        "date": datetime.now(UTC).isoformat(timespec="seconds"),
+        "versions": {"dipy_ebp": __version__, "python": platform.python_version()}
+        | {name: version(name) for name in _LIBRARIES},
         "scan": {
             "shape": list(source.image.shape),
             "bvec_frame": source.frame,
@@ -45,7 +49,13 @@ def describe_fit(voxels: EBPFit, source: Source) -> dict[str, Any]:
         "neighbours_agree": bool(np.any(voxels._results.voxels.get("like_neighbours"))),
         "prior": prior and dataclasses.asdict(prior),
         "gains": None if gains is None else gains.round(5).tolist(),
-        "bias_field": _describe_field(voxels),
+        "bias_field": {"range": span, "note": no_field},
+        "spoiled": spoiled
+        and {
+            "volumes": spoiled.volumes,
+            "slice_axis": spoiled.axis,
+            "slices": [{"volume": v, "slice": s} for v, s in spoiled.slices],
+        },
         "voxels": {
             "in_mask": voxels.shape[0],
             "by_fascicle_count": by_count.tolist(),
@@ -60,21 +70,6 @@ def describe_fit(voxels: EBPFit, source: Source) -> dict[str, Any]:
             "snr": _median(voxels.S0[fibrous] / voxels.sigma[fibrous]),
             "residual_percent": _median(100 * voxels.rmse[sound] / voxels.S0[sound]),
         },
-    }
-
-
-def _describe_field(voxels: EBPFit) -> dict[str, Any]:
-    field, _, no_field = voxels._scale
-    span = None if no_field else np.quantile(field, [0.025, 0.975]).round(3).tolist()
-    return {"range": span, "note": no_field}
-
-
-def describe_spoiled(spoiled: Spoiled) -> dict[str, Any]:
-    """Return the record's account of the bad volumes and slices."""
-    return {
-        "volumes": spoiled.volumes,
-        "slice_axis": spoiled.axis,
-        "slices": [{"volume": v, "slice": s} for v, s in spoiled.slices],
     }
 
 
@@ -103,31 +98,9 @@ def summarise(account: dict[str, Any]) -> list[str]:
     ]
 
 
-def describe_failures(record: Record) -> str | None:
-    """Say which further outputs could not be made, if any."""
-    failed = record.get("failed", {})
-    lines = [f"The {extra} output failed: {cause}" for extra, cause in failed.items()]
-    return (
-        f"{' '.join(lines)} The fit and the other outputs are kept." if lines else None
-    )
-
-
-def new_record() -> Record:
-    """Return the date and the versions, with which a record begins."""
-    return {
-        "command": _COMMAND,
-        "date": datetime.now(UTC).isoformat(timespec="seconds"),
-        "versions": {
-            "dipy_ebp": __version__,
-            "python": platform.python_version(),
-            **{name: version(name) for name in _LIBRARIES},
-        },
-    }
-
-
 def write_record(path: Path, record: Record) -> None:
     """Write a record as JSON."""
-    text = json.dumps(record, indent=2, allow_nan=False, default=_plain)
+    text = json.dumps(record, indent=2, allow_nan=False, default=np.generic.item)
     path.write_text(f"{text}\n", encoding="ascii")
 
 
@@ -148,7 +121,3 @@ def other_release(record: Record) -> str | None:
     versions = record.get("versions")
     release = versions.get("dipy_ebp") if isinstance(versions, dict) else None
     return None if release == __version__ else str(release or "unknown")
-
-
-def _plain(value: object) -> object:
-    return value.item() if isinstance(value, np.generic) else str(value)

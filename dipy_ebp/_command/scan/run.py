@@ -2,224 +2,181 @@
 
 import dataclasses
 import os
+import shutil
+import threading
 import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from dipy_ebp._command.folders import check_writable, claiming
-from dipy_ebp._command.log import EXPECTED, explain, logged_warnings, logger
+from dipy_ebp._command.log import EXPECTED, explain, logger
 from dipy_ebp._command.scan.earlier import fingerprint, finished_record, own_files
-from dipy_ebp._command.scan.extras import Extras
-from dipy_ebp._command.scan.fitting import find_files, fit_scan, load, make_model
-from dipy_ebp._command.scan.job import Job
-from dipy_ebp._command.scan.outputs import (
-    SHEET,
-    clear_drafts,
-    extra_paths,
-    list_writes,
-    main_paths,
-    output_paths,
-)
+from dipy_ebp._command.scan.fitting import find_files, fit_scan, load
+from dipy_ebp._command.scan.job import GROUPS, RECORD, SHEET, Job
+from dipy_ebp._command.scan.outputs import Extras, fit_writes
 from dipy_ebp._command.scan.record import (
-    RECORD,
     Record,
     describe_fit,
-    describe_spoiled,
-    new_record,
     other_release,
     read_record,
     summarise,
     write_record,
 )
-from dipy_ebp._command.scan.settings import Settings
-from dipy_ebp._command.scan.terms import command_terms
-from dipy_ebp._command.scan.writers import writing
-from dipy_ebp._core.atomic import replacing, replacing_all
+from dipy_ebp._command.scan.terms import command_warnings
+from dipy_ebp._core.atomic import remove_abandoned_drafts, replacing, replacing_all
 from dipy_ebp._model import EBPFit
-from dipy_ebp._parallel.threads import count_workers
+from dipy_ebp._parallel.threads import count_workers, helping
 from dipy_ebp.io._beside import data_files
 from dipy_ebp.io._prior import read_prior
-from dipy_ebp.io._references import choose_references, complete_references
+from dipy_ebp.io._references import choose_references
 from dipy_ebp.io._scan import Source
 from dipy_ebp.quality import Spoiled, check_axes, find_spoiled
 from dipy_ebp.quality._spoiled import renumbered
 from dipy_ebp.quality._typical import typical_voxel
 
 
-class Done(NamedTuple):
-    """A scan's results."""
-
-    outputs: dict[str, Path]
-    record: Record
-
-
-def run_job(job: Job, settings: Settings, force: bool) -> Done:
-    """Read, fit and write one scan, unless that has been done."""
-    files = find_files(job.inputs, settings)
-    job = job._replace(inputs=files | data_files(files))
-    outputs = output_paths(job, settings)
-    _refuse_to_replace_inputs(job, outputs)
-    with claiming(outputs[RECORD]):
-        clear_drafts(job)
-        if record := finished_record(job, settings, outputs, force):
-            release = other_release(record)
-            logger.warning(
-                "Skipping %s: %s marks it as done%s. Add --force to fit it again.",
-                *(job.inputs["dwi"], outputs[RECORD]),
-                f" by release {release}, whose results differ" if release else "",
-            )
-            return Done({n: p for n, p in outputs.items() if p.exists()}, record)
-        check_writable(outputs.values())
-        terms = command_terms(settings, has_prior="prior" in job.inputs)
-        with terms, logged_warnings() as cautions:
-            record = _fit_and_write(job, settings, force, cautions)
-    for line in summarise(record):
-        logger.info(line)
-    logger.info(
-        "Done in %.0f s with %d warning(s). Look at %s",
-        sum(record["seconds"].values()),
-        len(cautions),
-        outputs[SHEET if outputs[SHEET].exists() else RECORD],
-    )
-    listed = {job.folder / name for name in record["outputs"]}
-    return Done({n: p for n, p in outputs.items() if p in listed}, record)
+def run_job(job: Job, force: bool) -> tuple[dict[str, Path], Record]:
+    """Fit one scan, unless that has been done. Return its outputs and its record."""
+    with command_warnings(job.settings, "prior" in job.inputs) as cautions:
+        files = find_files(job.inputs, job.settings)
+        job = job._replace(inputs=files | data_files(files))
+        _refuse_to_replace_inputs(job)
+        with claiming(job.output(RECORD)):
+            _clear_drafts(job)
+            if record := finished_record(job, force):
+                release = other_release(record)
+                logger.warning(
+                    "Skipping %s: %s marks it as done%s. Add --force to fit it again.",
+                    *(job.inputs["dwi"], job.output(RECORD)),
+                    f" by release {release}, whose results differ" if release else "",
+                )
+            else:
+                check_writable(job.outputs().values())
+                record = _fit_and_write(job, force, cautions)
+                _report(job, record)
+    made = [name for name in job.outputs() if job.prefix + name in record["outputs"]]
+    return {name: job.output(name) for name in made}, record
 
 
-def _fit_and_write(
-    job: Job, settings: Settings, force: bool, cautions: list[str]
-) -> Record:
-    files, seconds = job.inputs, dict[str, float]()
-    with _timed(seconds, "read"):
-        prior, shared = read_prior(files["prior"]) if "prior" in files else (None, {})
-        scan = load(files, settings)
-        source, fingerprints = scan.source, {r: fingerprint(files[r]) for r in files}
-    with _timed(seconds, "fit"):
-        fit = fit_scan(make_model(scan, settings, prior), scan, source.mask, settings)
-        voxels = fit[source.mask]
-        shown = typical_voxel(voxels, source.mask) or (0, 0, 0)
-        fit[shown].to_sh(sh_order_max=2)  # compiles the ODF where Ctrl-C can stop it
-    # The sheet reads only that voxel, and the rest's memory goes to the outputs.
-    source = source._replace(grad_dev=None)
-    data = np.broadcast_to(scan.data[shown].copy(), scan.data.shape)
-    scan = scan._replace(source=source, data=data)
+def _fit_and_write(job: Job, force: bool, cautions: list[str]) -> Record:
+    files, settings, start = job.inputs, job.settings, time.perf_counter()
+    prior, shared = read_prior(files["prior"]) if "prior" in files else (None, {})
+    scan = load(files, settings)
+    record: Record = {
+        "inputs": {role: str(path.absolute()) for role, path in files.items()},
+        "fingerprints": {role: fingerprint(path) for role, path in files.items()},
+        "settings": dataclasses.asdict(settings),
+        "warnings": cautions,
+        "streamlines": None,
+        "failed": {},
+        "seconds": {},
+        "outputs": [job.prefix + RECORD],
+    }
+
+    def note_time(step: str) -> None:
+        before = sum(value for key, value in record["seconds"].items() if key != step)
+        record["seconds"][step] = round(time.perf_counter() - start - before, 2)
+
+    note_time("read")
+    fit = fit_scan(scan, scan.mask, settings, prior)
     own = fit._scale.references
-    used = _references(own, shared, settings)
+    used = choose_references(own, shared, settings.wm_reference, warn=settings.mrtrix)
+    record["references"] = {"used": used, "own": own}
+    # The sheet reads only one voxel, and the rest's memory goes to the outputs.
+    shown = scan.data[typical_voxel(fit[scan.mask], scan.mask) or (0, 0, 0)].copy()
+    scan = scan._replace(data=np.broadcast_to(shown, scan.data.shape), grad_dev=None)
+    note_time("fit")
 
     # A program that takes no lock, such as dipy_fit_dti, may have written meanwhile.
-    outputs, paths = output_paths(job, settings), main_paths(job, settings)
-    finished_record(job, settings, outputs, force)
+    finished_record(job, force)
+    record["output_bytes"] = own_files(job, read_record(job.output(RECORD)), force)
+    record["output_bytes"].pop(job.prefix + RECORD, None)
     logger.info("Writing to %s", job.folder)
-    earlier = own_files(job, read_record(paths[RECORD]))
-    earlier.pop(f"{job.prefix}{RECORD}", None)
-    with _naming_write_errors(job.folder), replacing_all(paths) as drafts:
-        prepare = partial(list_writes, drafts, fit, voxels, source)
-        n_threads = count_workers(settings.num_threads)
-        with _timed(seconds, "write"), writing(prepare, n_threads):
-            spoiled = _judge(fit, source, files.get("bvecs", files["dwi"]))
-            account = describe_fit(voxels, source)
-        record = new_record() | {
-            "inputs": {role: path.absolute() for role, path in files.items()},
-            "fingerprints": fingerprints,
-            "settings": dataclasses.asdict(settings),
-            **account,
-            "spoiled": spoiled and describe_spoiled(spoiled),
-            "references": {"used": used, "own": own},
-            "warnings": cautions,
-            "failed": {},
-            "seconds": seconds,
-            "outputs": [f"{job.prefix}{RECORD}"],
-            "output_bytes": earlier,  # so that they are still known to be ours
+    n_threads, recording = count_workers(settings.num_threads), threading.Lock()
+
+    def note_files(paths: dict[str, Path], record_draft: Path) -> None:
+        sizes = {
+            job.prefix + n: p.stat().st_size for n, p in paths.items() if n != RECORD
         }
-        _add_files(record, job, {n: p for n, p in drafts.items() if n != RECORD})
-        write_record(drafts[RECORD], record)
-    del voxels, prepare
-    _write_extras(job, settings, Extras(fit, scan, spoiled, settings, record), record)
-    _warn_of_leftovers(job, record)
+        record["outputs"] += sizes
+        record["output_bytes"] |= sizes
+        note_time("write")
+        write_record(record_draft, record)
+
+    def write_extra(group: str) -> None:
+        """Write a further output. One that fails costs nothing but itself."""
+        paths, failure = job.outputs(group), {}
+        try:
+            getattr(extras, group)(next(iter(paths.values())))
+        except Exception as error:
+            if not isinstance(error, EXPECTED):
+                logger.exception("The %s output met an unforeseen error.", group)
+            paths, failure = {}, {group: explain(error)}
+        with recording, replacing(job.output(RECORD)) as draft:
+            record["failed"] |= failure
+            note_files(paths, draft)
+
+    try:
+        with replacing_all(job.outputs("fit")) as drafts:
+            with helping(fit_writes(drafts, fit, scan, n_threads), n_threads):
+                spoiled = _judge(fit, scan, files.get("bvecs", files["dwi"]))
+                record = describe_fit(fit[scan.mask], scan, spoiled) | record
+            note_files(drafts, drafts[RECORD])
+        extras = Extras(fit, scan, spoiled, settings, record)
+        # The other groups import packages, which two threads must not do at once.
+        exports = filter(job.outputs, ("mrtrix", "off_grid"))
+        with helping([partial(write_extra, group) for group in exports], n_threads):
+            for group in filter(job.outputs, ("bedpostx", "tractogram", "sheet")):
+                write_extra(group)
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else error
+        message = f"{job.folder}: the results could not be written ({cause})."
+        raise OSError(message) from error
     return record
 
 
-def _write_extras(job: Job, settings: Settings, extras: Extras, record: Record) -> None:
-    """Write each further output. One that fails costs nothing but itself."""
-    for extra, paths in extra_paths(job, settings).items():
-        step = "track" if extra == "tractogram" else "write"
-        try:
-            with _timed(record["seconds"], step), _naming_write_errors(job.folder):
-                getattr(extras, extra)(next(iter(paths.values())))
-            _add_files(record, job, paths)
-        except Exception as error:
-            if not isinstance(error, EXPECTED):
-                logger.exception("The %s output met an unforeseen error.", extra)
-            record["failed"][extra] = explain(error)
-        with _naming_write_errors(job.folder), replacing(job.output(RECORD)) as draft:
-            write_record(draft, record)
-
-
-def _add_files(record: Record, job: Job, paths: dict[str, Path]) -> None:
-    sizes = {f"{job.prefix}{name}": path.stat().st_size for name, path in paths.items()}
-    record["outputs"][-1:-1] = sizes
-    record["output_bytes"] |= sizes
-
-
-def _references(
-    own: dict[str, float], shared: dict[str, float], settings: Settings
-) -> dict[str, float]:
-    if white := settings.wm_reference:
-        shared = dict(shared)
-        if "density" in shared:  # the study's ratio of the two still holds
-            shared["density"] *= white / complete_references(own, shared)["wm"]
-        shared["wm"] = white
-    return (choose_references if settings.mrtrix else complete_references)(own, shared)
-
-
-def _judge(fit: EBPFit, source: Source, table: Path) -> Spoiled | None:
+def _judge(fit: EBPFit, scan: Source, table: Path) -> Spoiled | None:
     """Warn of wrong axes and of bad volumes and slices, and return the latter."""
-    if advice := check_axes(fit, source.image.affine, bvec_frame=source.frame):
+    if advice := check_axes(fit, bvec_frame=scan.frame):
         warnings.warn(f"{table}: {advice}", stacklevel=1)
     if fit.model.algorithm == "published":  # which sets nothing aside
         return None
-    spoiled = renumbered(find_spoiled(fit), source.kept)
+    spoiled = renumbered(find_spoiled(fit), scan.kept)
     if named := spoiled.describe():
         warnings.warn(named, stacklevel=1)
     return spoiled
 
 
-def _refuse_to_replace_inputs(job: Job, outputs: dict[str, Path]) -> None:
-    def place(path: Path) -> Path:
-        return path.parent.resolve() / path.name  # a link is replaced, not followed
-
-    written = set(map(place, outputs.values()))
+def _refuse_to_replace_inputs(job: Job) -> None:
+    # A link is replaced, and not followed.
+    written = {path.parent.resolve() / path.name for path in job.outputs().values()}
     for path in job.inputs.values():
-        if written & {place(path), path.resolve()}:
+        if written & {path.parent.resolve() / path.name, path.resolve()}:
             raise ValueError(
                 f"{path}: an output would replace this input. Use another --out_dir."
             )
 
 
-def _warn_of_leftovers(job: Job, record: Record) -> None:
+def _clear_drafts(job: Job) -> None:
+    """Remove what a killed run of this job left, whatever its options were."""
+    for names in GROUPS.values():
+        for name in names:
+            remove_abandoned_drafts(job.output(name))
+    for export in "mrtrix", "bedpostx":  # where releases up to 0.3.0 kept them
+        shutil.rmtree(job.output(export) / ".partial", ignore_errors=True)
+
+
+def _report(job: Job, record: Record) -> None:
     left = (name for name in record["output_bytes"] if name not in record["outputs"])
     if stale := [name for name in left if job.folder / name not in job.inputs.values()]:
         logger.warning("Left from an earlier run, not updated: %s", ", ".join(stale))
-
-
-@contextmanager
-def _timed(seconds: dict[str, float], step: str) -> Iterator[None]:
-    start = time.perf_counter()
-    yield
-    seconds[step] = round(seconds.get(step, 0) + time.perf_counter() - start, 2)
-
-
-@contextmanager
-def _naming_write_errors(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else str(error)
-        raise OSError(
-            f"{folder}: the results could not be written ({cause})."
-        ) from error
+    for line in summarise(record):
+        logger.info(line)
+    logger.info(
+        "Done in %.0f s with %d warning(s). Look at %s",
+        *(sum(record["seconds"].values()), len(record["warnings"])),
+        job.output(RECORD if "sheet" in record["failed"] else SHEET),
+    )

@@ -2,7 +2,7 @@
 
 import dataclasses
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,18 +11,9 @@ from dipy_ebp._results.odf import check_sh_order
 from dipy_ebp.io._scan import check_reading_options
 from dipy_ebp.io._tractogram import TRACTOGRAM_FORMATS
 
-# These change how or which files are made, but not the results that they hold.
-NEUTRAL_SETTINGS = (
-    "no_grad_dev",  # what it changes shows among the inputs
-    "engine",
-    "num_threads",
-    "mrtrix",
-    "off_grid",
-    "bedpostx",
-    "tractogram",
-)
-
-N_SEEDS = 100_000  # a count, and no density, so that it suits a brain of any size
+_N_SEEDS = 100_000  # a count, and no density, so that it suits a brain of any size
+_REFINED = "sigma", "grad_dev", "prior", "learn_prior", "crossing_threshold"
+_CLASHES = {"grad_dev": ["no_grad_dev"], "learn_prior": ["prior", "no_calibration"]}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -48,15 +39,28 @@ class Settings:
     engine: Any
     num_threads: int | None
 
+    @classmethod
+    def from_options(cls, options: dict[str, Any]) -> Self:
+        """Take them from all the command's arguments, if those go together."""
+        given = {k for k, v in options.items() if v is not None and v is not False}
+        for name, others in _CLASHES.items():
+            if name in given and given.intersection(others):
+                raise ValueError(f"{name} cannot go with {' or '.join(others)}.")
+        if options["algorithm"] == "published" and given.intersection(_REFINED):
+            raise ValueError(f"The published algorithm takes no {', '.join(_REFINED)}.")
+        values = {field.name: options[field.name] for field in dataclasses.fields(cls)}
+        try:
+            values["sigma"] = float(values["sigma"])
+        except (TypeError, ValueError):  # it is a map, or was not given
+            values["sigma"] = None
+        if "tractogram" in given and "n_seeds" not in given:
+            values["n_seeds"] = _N_SEEDS
+        return cls(**values)
+
     @property
     def is_published(self) -> bool:
         """Whether the paper's algorithm is run, which has no prior or uncertainty."""
         return self.algorithm == "published"
-
-    @property
-    def seeks_grad_dev(self) -> bool:
-        """Whether to use an image of gradient non-linearity that is found."""
-        return not (self.no_grad_dev or self.is_published)
 
     def __post_init__(self) -> None:
         if self.algorithm not in ("refined", "published"):
@@ -72,9 +76,6 @@ class Settings:
                 raise ValueError(f"{name} must be positive, got {value:g}.")
         if self.num_threads == 0:
             raise ValueError("num_threads cannot be 0; -1 uses all cores.")
-        self._check_tracking()
-
-    def _check_tracking(self) -> None:
         if self.tractogram not in (None, *TRACTOGRAM_FORMATS):
             raise ValueError(
                 "tractogram must name a format, 'trk', 'tck' or 'trx', got "

@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from dipy_ebp._command.log import logged_warnings
 from dipy_ebp._command.scan.settings import Settings
 from dipy_ebp._core.notes import TERMS, Terms
 
 
 @contextmanager
-def command_terms(settings: Settings, has_prior: bool) -> Iterator[None]:
-    """Have warnings name the command's options and files."""
+def command_warnings(settings: Settings, has_prior: bool) -> Iterator[list[str]]:
+    """Log and collect warnings, which name the command's options and files."""
     terms = Terms(
         status="the status map",
         sigma="the noise level of --sigma",
@@ -32,6 +33,7 @@ def command_terms(settings: Settings, has_prior: bool) -> Iterator[None]:
         )
     token = TERMS.set(terms)
     try:
-        yield
+        with logged_warnings() as cautions:
+            yield cautions
     finally:
         TERMS.reset(token)

@@ -1,18 +1,20 @@
 """Choosing where each scan's results go."""
 
+import dataclasses
 from pathlib import Path
-from typing import NamedTuple
 
 from dipy.workflows.multi_io import connect_output_paths
 
 from dipy_ebp._command.scan.job import Job
+from dipy_ebp._command.scan.settings import Settings
 from dipy_ebp._command.study.wildcards import fixed_folder
 
 _STRATEGIES = ("absolute", "append", "prepend")
 _NAMING_ROLES = ("dwi", "bvals", "bvecs", "mask")
 
 
-class Destination(NamedTuple):
+@dataclasses.dataclass
+class Destination:
     """The options that place and name the outputs."""
 
     out_dir: Path
@@ -20,8 +22,7 @@ class Destination(NamedTuple):
     strategy: str
     mix_names: bool
 
-    def check(self) -> None:
-        """Raise if an option is wrong whatever the scans."""
+    def __post_init__(self) -> None:
         if self.strategy not in _STRATEGIES:
             raise ValueError(
                 f"out_strat must be one of {', '.join(_STRATEGIES)}, got "
@@ -40,7 +41,9 @@ class Destination(NamedTuple):
         return folder / f"{self.prefix}{name}"
 
 
-def plan_jobs(scans: list[dict[str, Path]], to: Destination) -> list[Job]:
+def plan_jobs(
+    scans: list[dict[str, Path]], to: Destination, settings: Settings
+) -> list[Job]:
     """Return a job for each scan's files.
 
     Names follow DIPY's rules. Its own iterator is not used, because that lets scans
@@ -50,14 +53,11 @@ def plan_jobs(scans: list[dict[str, Path]], to: Destination) -> list[Job]:
     jobs: dict[Path, Job] = {}
     for inputs in scans:
         named = [[inputs[role]] for role in _NAMING_ROLES if role in inputs]
-        _, ((stem,),) = connect_output_paths(
-            named,
-            to.out_dir,
-            ["_"],
-            output_strategy=to.strategy,
-            mix_names=to.mix_names,
+        naming = {"output_strategy": to.strategy, "mix_names": to.mix_names}
+        _, ((stem,),) = connect_output_paths(named, to.out_dir, ["_"], **naming)
+        job = Job(
+            inputs, stem.parent, to.prefix + stem.name.removesuffix("_"), settings
         )
-        job = Job(inputs, stem.parent, to.prefix + stem.name.removesuffix("_"))
         other = jobs.setdefault(stem.resolve(), job)
         if other is not job:
             raise ValueError(

@@ -2,14 +2,14 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from dipy_ebp._command.log import logged_warnings, logger
-from dipy_ebp._command.scan.fitting import find_files, fit_scan, load, make_model
+from dipy_ebp._command.log import logger
+from dipy_ebp._command.scan.fitting import find_files, fit_scan, load
 from dipy_ebp._command.scan.settings import Settings
-from dipy_ebp._command.scan.terms import command_terms
+from dipy_ebp._command.scan.terms import command_warnings
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._results.bias_field import LEAST_VOXELS
 from dipy_ebp.io._prior import shared_fields, write_prior
@@ -17,46 +17,32 @@ from dipy_ebp.io._prior import shared_fields, write_prior
 _SAMPLE = 4 * LEAST_VOXELS  # at most; at least half as many, which still show a field
 
 
-class Lesson(NamedTuple):
-    """What one scan teaches."""
-
-    scan: Path
-    fields: dict[str, Any]
-    references: dict[str, float]
+# What one scan teaches: its path, the fields of its prior, and its references.
+Lesson = tuple[str, dict[str, Any], dict[str, float]]
 
 
 def learn_from(inputs: dict[str, Path], settings: Settings) -> Lesson:
     """Calibrate to one scan, and fit an even sample of its voxels."""
     settings = dataclasses.replace(settings, voxelwise=True)  # the sample is scattered
-    with command_terms(settings, has_prior=False), logged_warnings():
+    with command_warnings(settings, has_prior=False):
         scan = load(find_files(inputs, settings), settings)
-        model = make_model(scan, settings, None)
-        positions = np.flatnonzero(scan.source.mask)
-        sample = np.zeros_like(scan.source.mask)
+        positions, sample = np.flatnonzero(scan.mask), np.zeros_like(scan.mask)
         sample.flat[positions[:: len(positions) // _SAMPLE + 1]] = True
-        references = fit_scan(model, scan, sample, settings)._scale.references
-    if "wm" not in references:
+        fit = fit_scan(scan, sample, settings, None)
+    if "wm" not in (references := fit._scale.references):
         raise ValueError(f"{inputs['dwi']}: found no fascicles to learn from.")
-    return Lesson(inputs["dwi"], shared_fields(model.prior or Prior()), references)
+    return str(inputs["dwi"]), shared_fields(fit.model.prior or Prior()), references
 
 
 def write_study_prior(path: Path, lessons: list[Lesson]) -> None:
     """Write each number's median over the scans, which one bad scan cannot move."""
-    prior = Prior(**_medians([lesson.fields for lesson in lessons]))
-    path.parent.mkdir(parents=True, exist_ok=True)
+    scans, fields, references = zip(*lessons, strict=True)
     write_prior(
-        path,
-        prior,
-        references=_medians([lesson.references for lesson in lessons]),
-        scans=[str(lesson.scan) for lesson in lessons],
+        path, Prior(**_medians(fields)), references=_medians(references), scans=scans
     )
     logger.info("Learned from %d scan(s). Fit with --prior %s", len(lessons), path)
 
 
-def _medians(rows: list[dict[str, Any]]) -> dict[str, Any]:
-    columns: dict[str, list[Any]] = {}
-    for row in rows:
-        for name, value in row.items():
-            if value is not None:
-                columns.setdefault(name, []).append(value)
-    return {name: np.median(each, axis=0).tolist() for name, each in columns.items()}
+def _medians(rows: tuple[dict[str, Any], ...]) -> dict[str, Any]:
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {n: np.median([r[n] for r in rows if n in r], 0).tolist() for n in names}

@@ -2,10 +2,9 @@
 
 import csv
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,48 +21,41 @@ _MAD_TO_SIGMA = 1.4826
 Row = dict[str, str]
 
 
-def _percent(record: Record, count: float) -> float:
-    return 100 * count / max(record["voxels"]["in_mask"], 1)
+def _percent(record: Record, counts: Iterable[int]) -> float:
+    return 100 * sum(counts) / max(record["voxels"]["in_mask"], 1)
 
 
-class Column(NamedTuple):
-    """What a column holds, as the manual puts it, and how a record gives it."""
-
-    content: str
-    read: Callable[[Record], float]
-
-
-COLUMNS = {
-    "volumes": Column(
+# What each column holds, as the manual puts it, and how a record gives it.
+COLUMNS: dict[str, tuple[str, Callable[[Record], float]]] = {
+    "volumes": (
         "The number fitted",
         lambda r: r["scan"]["shape"][-1] - len(r["scan"]["dropped_volumes"]),
     ),
-    "mask_ml": Column("The mask's volume", lambda r: r["quality"]["mask_ml"]),
-    "snr": Column("The median in voxels with fascicles", lambda r: r["quality"]["snr"]),
-    "residual_pct": Column(
-        "The median, over S0", lambda r: r["quality"]["residual_percent"]
+    "mask_ml": ("The mask's volume", lambda r: r["quality"]["mask_ml"]),
+    "snr": ("The median in voxels with fascicles", lambda r: r["quality"]["snr"]),
+    "residual_pct": ("The median, over S0", lambda r: r["quality"]["residual_percent"]),
+    "no_fascicle_pct": (
+        "Of the mask",
+        lambda r: _percent(r, r["voxels"]["by_fascicle_count"][:1]),
     ),
-    "no_fascicle_pct": Column(
-        "Of the mask", lambda r: _percent(r, r["voxels"]["by_fascicle_count"][0])
-    ),
-    "crossing_pct": Column(
+    "crossing_pct": (
         "Of the mask, with two or more fascicles",
-        lambda r: _percent(r, sum(r["voxels"]["by_fascicle_count"][2:])),
+        lambda r: _percent(r, r["voxels"]["by_fascicle_count"][2:]),
     ),
-    "flagged_pct": Column(
+    "flagged_pct": (
         "Of the mask, with a non-zero status",
-        lambda r: _percent(r, sum(r["voxels"]["flagged"].values())),
+        lambda r: _percent(r, r["voxels"]["flagged"].values()),
     ),
-    "outlier_pct": Column("Of the samples", lambda r: r["quality"]["outlier_percent"]),
-    "gain_pct": Column(
-        "The change that was corrected", lambda r: r["quality"]["gain_percent"]
+    "outlier_pct": ("Of the samples", lambda r: r["quality"]["outlier_percent"]),
+    "gain_pct": (
+        "The change that was corrected",
+        lambda r: r["quality"]["gain_percent"],
     ),
-    "bad_volumes": Column("Their number", lambda r: len(r["spoiled"]["volumes"])),
-    "bad_slices": Column(
-        "Their number in the other volumes", lambda r: len(r["spoiled"]["slices"])
-    ),
-    "wm_signal": Column(
-        "The purest white matter at b=0", lambda r: r["references"]["own"]["wm"]
+    "bad_volumes": ("Their number", lambda r: len(r["spoiled"]["volumes"])),
+    "bad_slices": ("Those in other volumes", lambda r: len(r["spoiled"]["slices"])),
+    "wm_signal": (
+        "The purest white matter at b=0",
+        lambda r: r["references"]["own"]["wm"],
     ),
 }
 
@@ -117,7 +109,7 @@ def _column(name: str, records: dict[Path, Record], scans: list[Path]) -> np.nda
     values = np.full(len(scans), np.nan)
     for at, scan in enumerate(scans):
         with suppress(LookupError, TypeError):  # failed, or from an earlier release
-            values[at] = COLUMNS[name].read(records[scan])
+            values[at] = COLUMNS[name][1](records[scan])
     return values
 
 
