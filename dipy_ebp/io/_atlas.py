@@ -3,6 +3,7 @@
 import logging
 import os
 from pathlib import Path
+from tempfile import TemporaryFile
 
 from nibabel.streamlines import ArraySequence
 
@@ -39,10 +40,11 @@ def load_atlas(
         raise FileNotFoundError(f"{folder}: no such folder.")
     atlas = {}
     for path in [folder] if is_tractogram(folder) else _files(folder):
-        for group, streamlines, _ in read_bundles(path):
-            if (name := group or bare_name(path)) in atlas:
-                raise ValueError(f"{path}: the atlas has another bundle named {name}.")
-            atlas[name] = ArraySequence(iter(streamlines))
+        with TemporaryFile() as spool:
+            for group, streamlines, _ in read_bundles(path, spool):
+                if (name := group or bare_name(path)) in atlas:
+                    raise ValueError(f"{path}: another bundle is also named {name}.")
+                atlas[name] = ArraySequence(list(streamlines))
     if not atlas:
         raise ValueError(f"{folder}: this holds no bundle (.trk, .tck or .trx).")
     return atlas

@@ -7,6 +7,7 @@ from matplotlib.collections import LineCollection
 from numpy.typing import ArrayLike
 
 from dipy_ebp._core.frames import array_to_scanner
+from dipy_ebp._core.placement import check_affine
 from dipy_ebp._model import EBPFit
 from dipy_ebp.plot._slices import show_slice, slice_key
 from dipy_ebp.plot._style import axes_or_new
@@ -56,15 +57,11 @@ def plot_fascicles(
             f"background has shape {np.shape(background)}, but the fit has shape "
             f"{fit.shape}."
         )
-    matrix = np.eye(4) if affine is None else np.asarray(affine, dtype=float)
-    if matrix.shape != (4, 4):
-        raise ValueError(f"affine must have shape (4, 4), got {matrix.shape}.")
+    matrix = np.eye(4) if affine is None else check_affine(affine)
     plane = fit[key]
     grey = plane.S0 if background is None else np.asarray(background, dtype=float)[key]
     shown = grey[np.isfinite(grey) & (grey != 0)]
-    low, high = (
-        (min(shown.min(), 0), np.quantile(shown, 0.99)) if shown.size else (0, 1)
-    )
+    low, high = shown.min(initial=0), np.quantile(shown, 0.99) if shown.size else 1
 
     ax = axes_or_new(ax)
     # The background stays dark, so that all colours stand out against it.

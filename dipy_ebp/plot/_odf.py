@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._model import EBPFit
-from dipy_ebp.plot._style import VERMILION, axes_or_new
+from dipy_ebp.plot._style import VERMILION, add_colour_bar, axes_or_new
 
 
 def plot_odf(fit: EBPFit, *, ax: Axes | None = None) -> Axes:
@@ -43,15 +43,12 @@ def plot_odf(fit: EBPFit, *, ax: Axes | None = None) -> Axes:
     ax = axes_or_new(ax)
     levels = MaxNLocator(10).tick_values(0, density.max() or 1)
     filled = ax.contourf(x, y, density, levels=levels, cmap="Blues")
-    bar = ax.inset_axes((1.03, 0.15, 0.04, 0.7))
-    ax.figure.colorbar(filled, cax=bar, label="ODF (fraction per steradian)")
-    free = _emptiest_bearing(np.vstack([fascicles @ view.T, view.T]))
+    add_colour_bar(ax, filled, "ODF (fraction per steradian)")
     for degrees in 30, 60, 90:
         radius = np.sqrt(1 - np.cos(np.radians(degrees)))
         style = "-" if degrees == 90 else ":"
         ax.add_patch(Circle((0, 0), radius, fill=False, ec="0.4", lw=0.7, ls=style))
-        across, up = (radius - 0.08) * free
-        ax.text(across, up, f"{degrees}°", ha="center", va="center", size="small")
+        ax.text(0.02, 0.02 - radius, f"{degrees}°", color="0.3", size="small")
     for name, u, v in zip("xyz", *_on_disc(view.T), strict=True):
         ax.plot(u, v, ".", color="0.3", markersize=3)
         ax.annotate(name, (u, v), (3, 3), textcoords="offset points", style="italic")
@@ -59,32 +56,13 @@ def plot_odf(fit: EBPFit, *, ax: Axes | None = None) -> Axes:
     if hasattr(fit, "probabilities"):
         _draw_uncertainty(ax, fit, view)
     used = fit.kernels.fractions > 0
-    ax.scatter(
-        *_on_disc(fit.kernels.dirs[used] @ view.T),
-        s=300 * fit.kernels.fractions[used],
-        facecolors="none",
-        edgecolors=VERMILION,
-        linewidths=1.5,
-        label="Kernel",
-    )
-    ax.scatter(
-        *_on_disc(fascicles @ view.T),
-        s=25,
-        marker="P",
-        facecolors="white",
-        edgecolors="black",
-        linewidths=0.6,
-        label="Fascicle",
-    )
+    x, y = _on_disc(fit.kernels.dirs[used] @ view.T)
+    sizes = 300 * fit.kernels.fractions[used]
+    ax.scatter(x, y, sizes, "none", edgecolors=VERMILION, lw=1.5, label="Kernel")
+    x, y = _on_disc(fascicles @ view.T)
+    ax.scatter(x, y, 25, "white", marker="P", edgecolors="k", lw=0.6, label="Fascicle")
     if used.any():
-        ax.legend(
-            loc="upper center",
-            bbox_to_anchor=(0.5, 0),
-            ncols=3,
-            frameon=False,
-            columnspacing=1,
-            handletextpad=0.4,
-        )
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False)
     ax.set(xlim=(-1.08, 1.08), ylim=(-1.08, 1.08), aspect="equal")
     ax.set_axis_off()
     return ax
@@ -118,13 +96,6 @@ def _view(directions: Floats) -> Floats:
     right = np.cross([0, 1, 0] if abs(centre[2]) > 0.7 else [0, 0, 1], centre)
     right /= np.linalg.norm(right)
     return np.array([right, np.cross(centre, right), centre])
-
-
-def _emptiest_bearing(directions: Floats) -> Floats:
-    """Return the way from the disc's centre along which labels hide least."""
-    turns = np.linspace(0, 2 * np.pi, 24, endpoint=False)
-    bearings = np.column_stack([np.sin(turns), -np.cos(turns)])
-    return bearings[(bearings @ np.array(_on_disc(directions))).max(axis=1).argmin()]
 
 
 def _on_disc(directions: Floats) -> tuple[Floats, Floats]:

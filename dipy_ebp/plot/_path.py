@@ -3,7 +3,6 @@
 from typing import Any
 
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from dipy_ebp._path import SolutionPath
 from dipy_ebp.plot._style import BLUE, VERMILION, axes_or_new
@@ -32,7 +31,7 @@ def plot_solution_path(path: SolutionPath, *, ax: Axes | None = None) -> Axes:
     count = int(path.fits.kernels.count[path.selected])
     kept = f"Kept: {count} kernel{'' if count == 1 else 's'}"
     ax.axvline(path.selected, color="0.4", linestyle=":", label=kept)
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.locator_params("x", integer=True, min_n_ticks=1)
     ax.set(xlabel="Iteration", ylabel="RMS error (signal units)")
     ax.set_ylim(0, 1.05 * ax.get_ylim()[1])
     ax.spines[["top", "right"]].set_visible(False)

@@ -5,7 +5,6 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from dipy_ebp._core.arrays import Floats
 
@@ -37,16 +36,20 @@ def show_slice(
     if scanner_axes[in_plane[0]] > scanner_axes[in_plane[1]]:
         in_plane, values = in_plane[::-1], values.T
     width, height = nib.affines.voxel_sizes(matrix)[in_plane]
-    ax.imshow(
-        values.T,
-        origin="lower",
-        aspect=height / width,
-        interpolation="nearest",
-        **style,
-    )
+    style |= {"origin": "lower", "interpolation": "nearest"}
+    ax.imshow(values.T, aspect=height / width, **style)
+    ax.locator_params(nbins=5, integer=True, min_n_ticks=1)
     for ruler, axis in zip((ax.xaxis, ax.yaxis), in_plane, strict=True):
         towards = "" if affine is None else f" ({TOWARDS[scanner_axes[axis]]})"
         ruler.set_label_text(f"Voxel {'ijk'[axis]}{towards}")
-        ruler.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
         ruler.set_inverted(signs[axis] < 0)
     return in_plane
+
+
+def crop_to(ax: Axes, mask: np.ndarray, key: Key, affine: Floats) -> None:
+    """Crop a slice that `show_slice` drew to its mask."""
+    in_plane = [isinstance(part, slice) for part in key]
+    order = np.argsort(nib.orientations.io_orientation(affine)[in_plane, 0])
+    if len(inside := np.argwhere(mask)[:, order]):
+        for bound, along in zip((ax.set_xbound, ax.set_ybound), inside.T, strict=True):
+            bound(along.min() - 0.5, along.max() + 0.5)

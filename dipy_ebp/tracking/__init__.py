@@ -3,7 +3,6 @@
 from dipy_ebp.tracking._along import along
 from dipy_ebp.tracking._find import find_bundles
 from dipy_ebp.tracking._profile import profile
-from dipy_ebp.tracking._select import select_bundle
 from dipy_ebp.tracking._track import track
 
-__all__ = ["along", "find_bundles", "profile", "select_bundle", "track"]
+__all__ = ["along", "find_bundles", "profile", "track"]

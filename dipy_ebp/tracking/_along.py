@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from dipy_ebp._core.arrays import Floats
@@ -9,7 +10,7 @@ from dipy_ebp._model import EBPFit
 from dipy_ebp._volume import check_volume
 from dipy_ebp.tracking._matching import FITTED
 from dipy_ebp.tracking._outputs import Outputs, warn_if_outside
-from dipy_ebp.tracking._space import Batches, split
+from dipy_ebp.tracking._space import batches
 
 
 def along(
@@ -59,10 +60,10 @@ def along(
     """
     outputs = Outputs(fit, check_volume(fit, affine), [output])
     values, inside, n_points = [], 0.0, 0
-    for points, counts in Batches(streamlines):
-        sums = outputs.sums(points, outputs.headings(points, counts))
-        values += split(outputs.mean(output, sums), counts)
-        inside, n_points = inside + sums[:, FITTED].sum(), n_points + len(points)
+    for lines in batches(streamlines):
+        sums, ends = outputs.along(lines), np.cumsum([len(line) for line in lines])
+        values += np.split(outputs.mean(output, sums), ends[:-1])
+        inside, n_points = inside + sums[:, FITTED].sum(), n_points + len(sums)
     if n_points:
         warn_if_outside(inside / n_points)
     return values

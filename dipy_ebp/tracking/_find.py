@@ -3,7 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from dipy.tracking.streamline import Streamlines
@@ -16,15 +16,17 @@ from dipy_ebp._volume import check_volume
 from dipy_ebp.tracking._atlas import N_GUIDES, check_atlas, sample_points
 from dipy_ebp.tracking._guided import AtlasBundle, follow
 from dipy_ebp.tracking._matching import MATCHED
+from dipy_ebp.tracking._nodes import Core
 from dipy_ebp.tracking._outputs import Outputs
-from dipy_ebp.tracking._registration import Warp, brain_size, register
-from dipy_ebp.tracking._space import in_volume
-
-_SAMPLE = 4500  # points of the atlas; several for each unknown of the warp
+from dipy_ebp.tracking._registration import Warp, brain_size, make_fields, register
 
 # Lengths are shares of the brain's size, which is about 110 mm in an adult.
-_JITTER = 0.02  # of the guides: what a smooth warp leaves of the gap between two brains
+_JITTER = 0.012  # of the guides: half a voxel, which fills the gaps in a thin atlas
 _LEASH = 0.3  # a fascicle that is 5 degrees off then leads 3 mm astray
+
+# The outer quarter of the guides stray into other tissue. They are told by the atlas
+# alone: to keep those that follow fascicles best would steer a bundle round its lesion.
+_KEPT = 0.75
 
 # A bundle is judged by the share of their way that its best tenth follow fascicles.
 _BEST, _LEAST_FOUND, _LEAST_FULL = 0.9, 0.25, 0.5
@@ -42,13 +44,6 @@ _SCALES = 0.5, 1.5  # a newborn's brain is two thirds as long as an adult's
 _FEWEST = 3  # bundles; one or two fit as well in the other hemisphere
 
 
-class _Match(NamedTuple):
-    """The share of a registered atlas that follows fascicles."""
-
-    in_view: float
-    in_fibres: float  # of the part in voxels that have any, and so outside a lesion
-
-
 def find_bundles(
     fit: EBPFit,
     affine: ArrayLike | None,
@@ -60,8 +55,7 @@ def find_bundles(
 
     The atlas is registered straight to the fit's fascicles, by an affine map and a
     smooth warp. Its streamlines then guide the tracking, and carry it through lesions.
-    The half of the streamlines that follow fascicles best are kept, and their ends are
-    clipped to where they follow one.
+    The streamlines' ends are clipped to where they follow a fascicle.
 
     Parameters
     ----------
@@ -102,7 +96,7 @@ def lay_atlas(
     """Register the result of `check_atlas`, or raise if that fails."""
     if not (brain_size(fit, affine) and fit.n_fascicles.any()):
         raise ValueError("The fit has no fascicles to lay an atlas over.")
-    points, steps = sample_points(bundles, _SAMPLE, rng)
+    points, steps = sample_points(bundles, rng)
     across = np.linalg.norm(np.ptp(points, axis=0))
     room = np.linalg.norm(np.ptp(apply_affine(affine, np.argwhere(fit.S0)), axis=0))
     if not 3 * voxel_sizes(affine).min() < across < 3 * room:
@@ -110,22 +104,31 @@ def lay_atlas(
             f"The atlas is {across:.3g} across and the scan {room:.3g} mm, so the "
             "atlas is in another unit, or the scan is not of a whole brain."
         )
-    warp, match = _register(fit, affine, points, steps)
-    fault = None
-    if not _SCALES[0] < (scale := np.cbrt(np.linalg.det(warp.affine))) < _SCALES[1]:
-        fault = f"it would have to be scaled by {scale:.2g}"
-    else:
-        rivals = (_register(fit, affine, points @ m, steps @ m)[1] for m in _OTHER_AXES)
-        if match.in_view >= _SURE_MATCH:
-            is_best = _LEAD * match.in_view > next(rivals).in_view
-        else:
-            is_best = all(match.in_fibres > _LEAD * each.in_fibres for each in rivals)
-        if not is_best:
-            fault = f"{match.in_view:.0%} of it follows fascicles, as in other axes"
-    if fault:
+    outputs = Outputs(fit, affine, [], (fit.n_fascicles > 0).astype(float))
+    fields = make_fields(fit, affine, outputs.covers)
+
+    def attempt(axes: Floats) -> tuple[Warp, float, float]:
+        """Also return the share that follows fascicles: in view, and out of lesions."""
+        warp = register(fields, points @ axes, steps @ axes)
+        moved = warp(points @ axes)
+        turned = warp((points + steps * warp.spacing / 100) @ axes) - moved
+        turned /= np.linalg.norm(turned, axis=1, keepdims=True)
+        matched, fibrous = outputs.sums(moved, turned).sum(axis=0)[[MATCHED, -1]]
+        # A fringe that fits, while the rest lies in air or out of view, says nothing.
+        seen = max(outputs.covers(moved).sum(), len(moved) / 4)
+        return warp, matched / seen, matched / max(fibrous, _LEAST_FIBROUS * seen)
+
+    warp, in_view, in_fibres = attempt(np.eye(3))
+    scale, rivals = np.cbrt(np.linalg.det(warp.affine)), map(attempt, _OTHER_AXES)
+    if not _SCALES[0] < scale < _SCALES[1] or (
+        next(rivals)[1] >= _LEAD * in_view
+        if in_view >= _SURE_MATCH
+        else any(_LEAD * rival >= in_fibres for _, _, rival in rivals)
+    ):
         raise ValueError(
-            f"The atlas could not be registered: {fault}. It needs several bundles, "
-            "in RAS millimetres. Check the scan's header and b-vectors too."
+            f"The atlas could not be registered: at best it is scaled by {scale:.2g}, "
+            f"and {in_view:.0%} of it follows fascicles. It needs several bundles, in "
+            "RAS millimetres. Check the scan's header and b-vectors too."
         )
     if len(bundles) < _FEWEST:
         warnings.warn(
@@ -134,22 +137,6 @@ def lay_atlas(
             stacklevel=3,
         )
     return warp
-
-
-def _register(
-    fit: EBPFit, affine: Floats, points: Floats, steps: Floats
-) -> tuple[Warp, _Match]:
-    warp = register(fit, affine, points, steps)
-    moved = warp(points)
-    axes = warp(points + steps * warp.spacing / 100) - moved
-    axes /= np.linalg.norm(axes, axis=1, keepdims=True)
-    fibrous = (fit.n_fascicles > 0).astype(float)
-    sums = Outputs(fit, affine, ["densities"], fibrous).sums(moved, axes).sum(axis=0)
-    seen = in_volume(apply_affine(np.linalg.inv(affine), moved), fit.shape)
-    # A fringe that fits, while the rest lies in air or out of view, says nothing.
-    in_view = max(seen.sum(), len(seen) / 4)
-    in_fibres = max(sums[-1], _LEAST_FIBROUS * in_view)
-    return warp, _Match(sums[MATCHED] / in_view, sums[MATCHED] / in_fibres)
 
 
 def follow_atlas(
@@ -166,27 +153,24 @@ def follow_atlas(
     for name, lines in bundles.items():
         guides = np.resize(warp(lines.astype(float)), (N_GUIDES, *lines.shape[1:]))
         guides += rng.normal(0, _JITTER * size, (N_GUIDES, 1, 3))
-        whole, support = follow(outputs, guides, _LEASH * size)
-        seen = in_volume(apply_affine(np.linalg.inv(affine), whole), fit.shape)
-        kept = _between_ends(seen, support > 0.5)
+        core = Core([guides])
+        order = core.distances(guides, core.covariance).mean(axis=1).argsort()
+        inner = np.sort(order[: int(_KEPT * N_GUIDES)])
+        whole, support = follow(outputs, guides[inner], _LEASH * size)
+        seen = outputs.covers(whole)
         shares = (support * seen).sum(axis=1) / seen.sum(axis=1).clip(1)
-        middle, best = np.quantile(shares, [0.5, _BEST])
-        # A fixed half: a threshold would keep a purer bundle in a patient, and so
-        # raise the densities all around a lesion.
-        good = (shares >= middle) & (kept.sum(axis=1) > 1)
-        if best >= _LEAST_FOUND and good.any():
-            found[name] = AtlasBundle.cut(whole[good], kept[good], best < _LEAST_FULL)
+        best, kept = np.quantile(shares, _BEST), _between_ends(seen, support > 0.5)
+        bundle = AtlasBundle.cut(whole, kept, best < _LEAST_FULL)
+        if best >= _LEAST_FOUND and len(bundle):
+            found[name] = bundle
         advance()
-    if missing := [str(name) for name in bundles if name not in found]:
-        warnings.warn(
-            f"Not found, since too little follows fascicles: {', '.join(missing)}.",
-            stacklevel=3,
-        )
-    if thin := [str(name) for name in found if found[name].is_thin]:
-        warnings.warn(
-            f"Thin, since under half of it follows fascicles: {', '.join(thin)}.",
-            stacklevel=3,
-        )
+    for names, words in (
+        ([n for n in bundles if n not in found], "Not found, since too little"),
+        ([n for n in found if found[n].is_thin], "Thin, since under half of it"),
+    ):
+        if names:
+            listed = ", ".join(map(str, names))
+            warnings.warn(f"{words} follows fascicles: {listed}.", stacklevel=3)
     return found
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from dipy.tracking.streamline import Streamlines
+from scipy.ndimage import zoom
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp.tracking._matching import MATCHED
@@ -25,10 +26,16 @@ class AtlasBundle(Streamlines):
     def cut(cls, whole: Floats, kept: np.ndarray, is_thin: bool) -> "AtlasBundle":
         """Return the `kept` points of each of the whole streamlines."""
         whole = whole.astype(np.float32)
-        bundle = cls([line[where] for line, where in zip(whole, kept, strict=True)])
+        parts = (line[where] for line, where in zip(whole, kept, strict=True))
+        bundle = cls([part for part in parts if len(part) > 1])
         bundle.whole, bundle._sum = whole, bundle._data.sum()
         bundle.is_thin = bool(is_thin)
         return bundle
+
+
+def at_nodes(lines: Floats, count: int) -> Floats:
+    """Resample (streamlines, points, 3) by place along the atlas, and not by length."""
+    return zoom(lines, (1, count / lines.shape[1], 1), float, order=1, mode="nearest")
 
 
 def is_placed(bundle: Any) -> bool:
@@ -50,10 +57,8 @@ def follow(outputs: Outputs, guides: Floats, leash: float) -> tuple[Floats, Floa
     middle, last = guides.shape[1] // 2, guides.shape[1] - 1
     for way, end in (1, last), (-1, 0):
         for at in range(middle, end, way):
-            step, drift = (
-                guides[:, at + way] - guides[:, at],
-                lines[:, at] - guides[:, at],
-            )
+            step = guides[:, at + way] - guides[:, at]
+            drift = lines[:, at] - guides[:, at]
             length = np.linalg.norm(step, axis=1, keepdims=True)
             axes = step / np.where(length > 0, length, 1)
             sums = outputs.sums(lines[:, at] + step / 2, axes)

@@ -6,46 +6,28 @@ import numba
 import numpy as np
 
 from dipy_ebp._core.arrays import Floats, Integers
-from dipy_ebp.tracking._support import corner
 
 # A fascicle further off than this is another one, as it is for the fit's cones.
-MATCH_DEGREES = 30
-_LEAST_COSINE = math.cos(math.radians(MATCH_DEGREES))
+_LEAST_COSINE = math.cos(math.radians(30))
 
 # Columns of what `match` returns. The weighted sums of the values follow them.
 FITTED, MATCHED, SUMS = range(3)
 
 
-@numba.njit(nogil=True)
 def headings(points: Floats, counts: Integers, reach: float) -> Floats:
     """Return unit chords, from `reach` before each point to `reach` after it.
 
     A chord is parallel to a curve's tangent, and ignores a probabilistic tracker's
     zigzag. It is zero for a streamline of no length.
     """
-    out, arc = np.zeros(points.shape), np.zeros(len(points))
-    last = -1
-    for count in counts:
-        first, last = last + 1, last + count
-        for i in range(first + 1, last + 1):
-            square = 0.0
-            for d in range(3):
-                square += (points[i, d] - points[i - 1, d]) ** 2
-            arc[i] = arc[i - 1] + math.sqrt(square)
-        behind = ahead = first
-        for i in range(first, last + 1):
-            while arc[i] - arc[min(behind + 1, last)] >= reach:
-                behind += 1
-            while ahead < last and arc[ahead] - arc[i] < reach:
-                ahead += 1
-            square = 0.0
-            for d in range(3):
-                out[i, d] = points[ahead, d] - points[behind, d]
-                square += out[i, d] ** 2
-            scale = 1 / math.sqrt(square) if square else 0.0
-            for d in range(3):
-                out[i, d] *= scale
-    return out
+    ends = counts.cumsum()
+    first, last = np.repeat([ends - counts, ends - 1], counts, axis=1)
+    steps = np.linalg.norm(np.diff(points, axis=0, prepend=0), axis=1)
+    steps[first] = 0
+    arc = steps.cumsum()
+    behind = np.maximum(arc.searchsorted(arc - reach, "right") - 1, first)
+    chords = points[np.minimum(arc.searchsorted(arc + reach), last)] - points[behind]
+    return chords / np.linalg.norm(chords, axis=1, keepdims=True).clip(1e-30)
 
 
 @numba.njit(nogil=True)
@@ -69,8 +51,9 @@ def match(
         u, v, w = axes[p, 0], axes[p, 1], axes[p, 2]
         if not (-1 < x < nx and -1 < y < ny and -1 < z < nz and (u or v or w)):
             continue
-        for number in range(8):
-            i, j, k, weight = corner(x, y, z, number)
+        for a, b, c in np.ndindex(2, 2, 2):
+            i, j, k = math.floor(x) + a, math.floor(y) + b, math.floor(z) + c
+            weight = (1 - abs(x - i)) * (1 - abs(y - j)) * (1 - abs(z - k))
             if not (0 <= i < nx and 0 <= j < ny and 0 <= k < nz) or rows[i, j, k] < 0:
                 continue
             out[p, FITTED] += weight
@@ -81,6 +64,6 @@ def match(
                     nearest, highest = f, cosine
             if nearest >= 0:
                 out[p, MATCHED] += weight
-                for c in range(values.shape[1]):
-                    out[p, SUMS + c] += weight * values[nearest, c]
+                for n in range(values.shape[1]):
+                    out[p, SUMS + n] += weight * values[nearest, n]
     return out

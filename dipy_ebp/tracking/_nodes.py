@@ -1,52 +1,46 @@
 """A bundle's streamlines at equal numbers of nodes, and each one's weight there."""
 
-import math
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 from dipy.tracking.streamline import set_number_of_points
 
-from dipy_ebp._core.arrays import Floats, Integers
-from dipy_ebp.tracking._direction import courses
-from dipy_ebp.tracking._space import split
+from dipy_ebp._core.arrays import Floats
+from dipy_ebp.tracking._direction import courses, is_backwards
+from dipy_ebp.tracking._space import batches
 
-_LEAST_SEGMENTS = 99  # fewer would cut corners, and give the wrong headings
+N_POINTS = 100  # on a streamline; fewer would cut corners, and give the wrong headings
 
 # These only keep the weights finite, in a flat bundle and exactly at its core.
 _LEAST_VARIANCE, _LEAST_SQUARE = 1e-10, 1e-12
 
 
-def stride(n_points: int) -> int:
-    """Return how many segments of a resampled streamline lie between two nodes."""
-    return math.ceil(_LEAST_SEGMENTS / (n_points - 1))
+def resampled(streamlines: Any, n_points: int) -> Iterator[Floats]:
+    """Yield (streamlines, points, 3) arrays whose streamlines all run as most did.
 
-
-def resampled(
-    batches: Iterable[tuple[Floats, Integers]], n_points: int, oriented: bool = False
-) -> Iterator[Floats]:
-    """Yield (streamlines, points, 3) arrays whose streamlines all run one way.
-
-    Streamlines of no length are left out. Those that are `oriented` stay as they are.
+    Streamlines of no length are left out.
     """
-    course, size = None, stride(n_points) * (n_points - 1) + 1
-    for points, counts in batches:
-        lines = [line for line in split(points, counts) if _has_length(line)]
-        if not lines:
-            continue
-        nodes = np.array(set_number_of_points(lines, nb_points=size))
-        if oriented:
+    course = None
+    for batch in batches(streamlines):
+        if lines := [line for line in batch if (line != line[:1]).any()]:
+            nodes = np.array(set_number_of_points(lines, nb_points=n_points))
+            each = courses(nodes)
+            if course is None:  # which no stray streamline can sway
+                course = np.linalg.svd(each, full_matrices=False)[2][0]
+                course *= 1 if np.median(each @ course) > 0 else -1
+            backwards = each @ course < 0
+            nodes[backwards] = nodes[backwards, ::-1]
             yield nodes
-            continue
-        each = courses(nodes)
-        if course is None:  # which no stray streamline can sway
-            course = np.linalg.svd(each, full_matrices=False)[2][0]
-        backwards = each @ course < 0
-        nodes[backwards] = nodes[backwards, ::-1]
-        yield nodes
+    if course is None:
+        raise ValueError("The bundle has no streamlines, or none of any length.")
 
 
-def _has_length(line: Floats) -> bool:
-    return len(line) > 1 and (line[0, 0] != line[1, 0] or (line != line[0]).any())
+def as_pyafq_runs(streamlines: Any) -> np.ndarray:
+    """Return a bundle as (streamlines, `N_POINTS`, 3), running as pyAFQ's would."""
+    lines = np.concatenate(list(resampled(streamlines, N_POINTS)), dtype=np.float32)
+    span = np.mean(lines[:, -1] - lines[:, 0], axis=0)
+    return lines[:, ::-1] if is_backwards(span) else lines
 
 
 class Core:
@@ -57,28 +51,23 @@ class Core:
     """
 
     def __init__(self, batches: Iterable[Floats]) -> None:
-        count = 0
+        self.count = 0
+        first: Any = 0.0
+        second: Any = 0.0
         for nodes in batches:
-            if not count:
+            if not self.count:
                 origin = nodes[0].copy()  # sums about it lose no precision
-                first = np.zeros(origin.shape)
-                second = np.zeros((len(origin), 3, 3))
-            offsets = (nodes - origin).transpose(1, 0, 2)
+            offsets = (nodes - origin).swapaxes(0, 1)
             first += offsets.sum(axis=1)
             second += offsets.swapaxes(1, 2) @ offsets
-            count += len(nodes)
-        if not count:
-            raise ValueError("The bundle has no streamlines, or none of any length.")
-        self.count, mean = count, first / count
-        covariance = second / count - mean[:, :, None] * mean[:, None]
+            self.count += len(nodes)
+        mean = first / self.count
         self.centres = origin + mean
-        self.radii = np.sqrt(np.abs(covariance.trace(axis1=1, axis2=2)))
-        # DIPY keeps only the upper triangle.
-        upper = np.triu(covariance) + _LEAST_VARIANCE * np.eye(3)
-        self._inverse = np.linalg.inv(upper)
+        self.covariance = second / self.count - mean[:, :, None] * mean[:, None]
 
-    def weights(self, nodes: Floats) -> Floats:
-        """Return the inverse Mahalanobis distances, as (streamlines, nodes)."""
-        offsets = (nodes - self.centres).transpose(1, 0, 2)
-        squares = np.einsum("nsi,nsi->sn", offsets @ self._inverse, offsets)
-        return 1 / np.sqrt(np.maximum(squares, _LEAST_SQUARE))
+    def distances(self, nodes: Floats, covariance: Floats) -> Floats:
+        """Return the Mahalanobis distances from the core, as (streamlines, nodes)."""
+        inverse = np.linalg.inv(covariance + _LEAST_VARIANCE * np.eye(3))
+        offsets = (nodes - self.centres).swapaxes(0, 1)
+        squares = np.einsum("nsi,nsi->sn", offsets @ inverse, offsets)
+        return np.sqrt(np.maximum(squares, _LEAST_SQUARE))

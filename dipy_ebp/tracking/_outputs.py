@@ -2,16 +2,18 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from nibabel.affines import apply_affine, voxel_sizes
 from scipy.ndimage import map_coordinates
 
-from dipy_ebp._core.arrays import Floats, Integers
+from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.frames import array_to_scanner
 from dipy_ebp._core.status import Status
 from dipy_ebp._model import EBPFit
 from dipy_ebp.tracking._matching import FITTED, MATCHED, SUMS, headings, match
+from dipy_ebp.tracking._space import in_volume
 
 # A fascicle that is not there has none of an amount, and has no properties or axes.
 AMOUNTS = (
@@ -57,30 +59,34 @@ class Outputs:
         self._to_voxels = np.linalg.inv(affine)
         self._reach = float(voxel_sizes(affine).mean())
 
-        self._columns: dict[str, slice] = {}
-        values, start = [], SUMS
-        for name in dict.fromkeys(names):
-            values.append(_as_columns(name, getattr(voxels, name)[present]))
-            self._columns[name] = slice(start, start + values[-1].shape[1])
-            start += values[-1].shape[1]
-        self._values = np.hstack(values, dtype=float)
+        self._columns, self._values = {}, np.zeros((len(self._dirs), 0))
+        for name in names:
+            values, start = getattr(voxels, name)[present], self._values.shape[1]
+            if name in AXES:  # whose signs mean nothing, unlike their outer products
+                values = (values[:, :, None] * values[:, None]).reshape(-1, 9)
+            self._values = np.column_stack([self._values, values])
+            self._columns[name] = slice(SUMS + start, SUMS + self._values.shape[1])
 
-    def headings(self, points: Floats, counts: Integers) -> Floats:
-        """Return the course of streamlines at each point, on the scale of a voxel."""
-        return headings(points, counts, self._reach)
+    def along(self, lines: Any) -> Floats:
+        """Return `sums` at each point of streamlines, by their course over a voxel."""
+        points, counts = np.concatenate(lines), np.array([len(s) for s in lines])
+        return self.sums(points, headings(points, counts, self._reach))
+
+    def covers(self, points: Floats) -> np.ndarray:
+        """Tell which points lie in the field of view."""
+        return in_volume(apply_affine(self._to_voxels, points), self._rows.shape)
 
     def sums(self, points: Floats, axes: Floats) -> Floats:
-        """Return the columns of `match` for points and headings in scanner space."""
+        """Return the columns of `match` for points and headings in scanner space.
+
+        Any map follows them, and counts whether a fascicle matches or not.
+        """
         places = np.ascontiguousarray(apply_affine(self._to_voxels, points))
         sums = match(places, axes, self._rows, self._starts, self._dirs, self._values)
         if self._map is None:
             return sums
         values = map_coordinates(self._map, places.T, order=1, mode="grid-constant")
         return np.column_stack([sums, values * (sums[:, FITTED] > 0)])
-
-    def mean_of_map(self, sums: Floats) -> Floats:
-        """Return the map's mean, which counts whether a fascicle matches or not."""
-        return sums[:, -1] / np.where(sums[:, FITTED] > 0, sums[:, FITTED], np.nan)
 
     def towards(self, sums: Floats, axes: Floats) -> Floats:
         """Return the weighted sum of the matched ``peak_dirs``, signed as `axes`."""
@@ -102,21 +108,11 @@ class Outputs:
         return out[:, 0] if out.shape[1] == 1 else out
 
 
-def _as_columns(name: str, values: Floats) -> Floats:
-    if name in AXES:  # their signs mean nothing, so their outer products are averaged
-        return (values[:, :, None] * values[:, None]).reshape(-1, 9)
-    return values[:, None] if values.ndim == 1 else values
-
-
 def warn_if_outside(share: float) -> None:
     """Warn unless most points of the streamlines lie in fitted voxels."""
     if share < LEAST_INSIDE:
-        warnings.warn(describe_outside(share), stacklevel=3)
-
-
-def describe_outside(share: float) -> str:
-    """Say that only this share of the points lie in fitted voxels."""
-    return (
-        f"Only {share:.0%} of the streamlines' points lie in fitted voxels, so they "
-        "may be in another space than the fit."
-    )
+        warnings.warn(
+            f"Only {share:.0%} of the streamlines' points lie in fitted voxels, so "
+            "they may be in another space than the fit.",
+            stacklevel=3,
+        )

@@ -1,7 +1,8 @@
 """An output of the fascicle that a bundle follows, from one end to the other."""
 
+import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -12,11 +13,10 @@ from dipy_ebp._core.arrays import Floats
 from dipy_ebp._model import EBPFit
 from dipy_ebp._volume import check_volume
 from dipy_ebp.tracking._direction import is_backwards, runs_against, warn_if_diagonal
-from dipy_ebp.tracking._guided import is_placed
-from dipy_ebp.tracking._matching import FITTED, MATCHED
-from dipy_ebp.tracking._nodes import Core, resampled, stride
+from dipy_ebp.tracking._guided import at_nodes, is_placed
+from dipy_ebp.tracking._matching import FITTED
+from dipy_ebp.tracking._nodes import N_POINTS, Core, resampled
 from dipy_ebp.tracking._outputs import LEAST_INSIDE, Outputs, warn_if_outside
-from dipy_ebp.tracking._space import Batches
 
 FEW_STREAMLINES = 10  # fewer do not show a bundle's spread, and one stray moves it
 
@@ -28,17 +28,6 @@ class Summary(NamedTuple):
     centres: Floats  # in scanner space
     radii: Floats  # the root mean square distance of the streamlines from them
     counts: Floats  # of the streamlines that lie in fitted voxels
-
-    @property
-    def inside(self) -> float:
-        """The share of the bundle that lies in fitted voxels."""
-        return float(self.sums[:, FITTED].mean())
-
-    @property
-    def matched(self) -> Floats:
-        """The share of that part which follows a fascicle, at each node."""
-        fitted = self.sums[:, FITTED]
-        return self.sums[:, MATCHED] / np.where(fitted > 0, fitted, np.nan)
 
 
 def profile(
@@ -104,7 +93,7 @@ def profile(
     summary = summarise(outputs, bundle, n_points)
     turn = like is not None and runs_against(summary.centres, like)
     if not is_placed(bundle):  # or else its atlas has settled its space and direction
-        warn_if_outside(summary.inside)
+        warn_if_outside(summary.sums[:, FITTED].mean())
         if like is None:
             span = summary.centres[-1] - summary.centres[0]
             turn = is_backwards(span)
@@ -123,27 +112,27 @@ def summarise(
     bundle: Any,
     n_points: int,
     advance: Callable[[int], object] = int,
-    name: str | None = None,
 ) -> Summary:
     """Find a bundle's core, and weigh what it follows; `advance` counts streamlines."""
     check_n_points(n_points)
-    placed, at_nodes = is_placed(bundle), np.s_[:, :: stride(n_points)]
-    batches = Batches(bundle.whole if placed else bundle)
-    core = Core(lines[at_nodes] for lines in resampled(batches, n_points, placed))
+    stride = math.ceil((N_POINTS - 1) / (n_points - 1))
+    size, placed = stride * (n_points - 1) + 1, is_placed(bundle)
+    bundle = list(bundle) if isinstance(bundle, Iterator) else bundle  # to read twice
+
+    def read() -> Any:
+        return [at_nodes(bundle.whole, size)] if placed else resampled(bundle, size)
+
+    core = Core(read())
     if core.count < FEW_STREAMLINES:
         warnings.warn(
-            f"{name or 'The bundle'} has only {core.count} streamline(s), so its "
-            "profile is rough.",
+            f"The bundle has only {core.count} streamline(s), so its profile is rough.",
             stacklevel=3,
         )
     totals: Any = 0.0
-    total_weights, counts = np.zeros((2, n_points))
-    for lines in resampled(batches, n_points, placed):
-        lengths = np.full(len(lines), lines.shape[1], dtype=np.int64)
-        axes = outputs.headings(lines.reshape(-1, 3), lengths).reshape(lines.shape)
-        nodes, axes = lines[at_nodes], np.ascontiguousarray(axes[at_nodes])
-        sums = outputs.sums(nodes.reshape(-1, 3), axes.reshape(-1, 3))
-        sums, weights = sums.reshape(*nodes.shape[:2], -1), core.weights(nodes)
+    total_weights, counts = np.zeros((2, size))
+    for lines in read():
+        sums = outputs.along(lines).reshape(len(lines), size, -1)
+        weights = 1 / core.distances(lines, np.triu(core.covariance))  # as DIPY has it
         totals += np.einsum("sn,snc->nc", weights, sums)
         total_weights += weights.sum(axis=0)
         counts += (sums[..., FITTED] >= LEAST_INSIDE).sum(axis=0)
@@ -152,4 +141,5 @@ def summarise(
     if placed:  # a fringe that is still in view would not stand for the bundle
         hidden = means[:, FITTED] < LEAST_INSIDE
         means[hidden] = counts[hidden] = 0
-    return Summary(means, core.centres, core.radii, counts)
+    radii = np.sqrt(np.abs(core.covariance.trace(axis1=1, axis2=2)))
+    return Summary(*(each[::stride] for each in (means, core.centres, radii, counts)))

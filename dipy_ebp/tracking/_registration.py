@@ -10,34 +10,37 @@ Lengths are shares of the brain's size, the cube root of its volume, which is ab
 """
 
 import itertools
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from nibabel.affines import apply_affine, voxel_sizes
+from nibabel.affines import apply_affine, from_matvec
 from scipy import fft, ndimage, optimize
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.frames import array_to_scanner
+from dipy_ebp._core.notes import Note
 from dipy_ebp._model import EBPFit
 from dipy_ebp._results.tissues import is_clear
-from dipy_ebp.tracking._space import in_volume
 
 # A head nods further in a coil than it turns or tilts. A child's is smaller than an
 # atlas's, and a newborn's much smaller. Refining reaches what lies between these.
 _TURNS = list(itertools.product((0, -20, 20, -40, 40), (0, -20, 20), (0, -20, 20)))
 _SCALES = 0.95, 0.72
-_N_REFINED = 4
-_BLURS = 0.05, 0.025, 0.012  # of the size; the last is half a voxel
-_KNOT_SPACING = 0.15  # of the size; the warp bends with lobes, and not around a lesion
+_N_REFINED = 4  # of those starts, since the coarse score can put a wrong one first
+_PIXEL = 0.025  # of the size; time and memory then do not depend on the scan's voxels
+_BLURS = 2.0, 0.9, 0.0  # in pixels, beyond the blur of resampling
+_SEARCH_STRIDE = 3  # pixels, which the first blur leaves alike
+_KNOT_SPACING = 6  # pixels; the warp bends with lobes, and not around a lesion
 _STIFFNESS = 50.0  # bumps of a twentieth of the spacing must gain 12% in score
 # A correlation would grow with the root of the atlas's volume. Half of that keeps the
 # atlas from shrinking into the cores, though the fit has bundles that it lacks.
 _VOLUME = 0.25
-_N_STEPS = 30
-_BATCH = 5000  # points
+_N_STEPS = 30  # of L-BFGS, by when the score has levelled off
+_N_BATCHES = 20  # or the bumps at all of a bundle's points would fill the memory
 
 
 class Warp(NamedTuple):
@@ -49,12 +52,9 @@ class Warp(NamedTuple):
     shifts: Floats  # of a Gaussian bump at each knot
 
     def __call__(self, points: Floats) -> Floats:
-        flat = points.reshape(-1, 3)
-        moved = apply_affine(self.affine, flat)
-        for start in range(0, len(flat), _BATCH):
-            rows = slice(start, start + _BATCH)
-            moved[rows] += self.bumps(flat[rows]) @ self.shifts
-        return moved.reshape(points.shape)
+        parts = np.array_split(points.reshape(-1, 3), _N_BATCHES)
+        shifts = np.concatenate([self.bumps(part) @ self.shifts for part in parts])
+        return apply_affine(self.affine, points) + shifts.reshape(points.shape)
 
     def inverse(self, points: Floats) -> Floats:
         """Return the places in the atlas of some points of the scan."""
@@ -69,33 +69,19 @@ class Warp(NamedTuple):
         return np.exp(-0.5 * cdist(points, self.knots, "sqeuclidean") / self.spacing**2)
 
 
-class _Field:
-    """A fit's orientation tensors in the scanner frame, blurred by so many mm."""
+class Field(NamedTuple):
+    """A fit's orientation tensors, on a grid along the scanner's axes."""
 
-    def __init__(self, fit: EBPFit, affine: Floats, blur: float) -> None:
-        voxels, self.to_voxels = fit[fit._mask], np.linalg.inv(affine)
-        axes = voxels.peak_dirs @ array_to_scanner(affine).T
-        field, references, _ = voxels._scale
-        sizes = voxels.densities / (references["density"] * field[:, None])
-        sizes /= np.maximum(sizes.sum(axis=1, keepdims=True), 1)
-        tensors = np.einsum("vk,vki,vkj->vij", sizes, axes, axes)
-        tensors -= sizes.sum(axis=1)[:, None, None] * np.eye(3) / 3
-        self.tensors = np.zeros((*fit.shape, 3, 3), np.float32)
-        self.tensors[fit._mask] = tensors
-        widths = (*(blur / voxel_sizes(affine)), 0, 0)
-        ndimage.gaussian_filter(
-            self.tensors, widths, output=self.tensors, mode="nearest"
-        )
-
-    def covers(self, points: Floats) -> np.ndarray:
-        """Tell which points lie in the field of view."""
-        return in_volume(apply_affine(self.to_voxels, points), self.tensors.shape[:3])
+    tensors: np.ndarray
+    origin: Floats
+    pixel: float
+    covers: Callable[[Floats], np.ndarray]  # which points lie in the field of view
 
     def score(self, points: Floats, steps: Floats) -> tuple[Floats, Floats, Floats]:
         """Return ``t' F t`` along each step, and its gradients by point and by step."""
         lengths = np.linalg.norm(steps, axis=1, keepdims=True)
         axes, last = steps / lengths, np.subtract(self.tensors.shape[:3], 1)
-        places = apply_affine(self.to_voxels, points)
+        places = (points - self.origin) / self.pixel
         low = np.floor(places).astype(int)
         sides = np.stack([1 - (places - low), places - low])
         pulls, slopes = np.zeros((2, *points.shape))
@@ -104,13 +90,11 @@ class _Field:
             pull = np.einsum("pij,pj->pi", tensors, axes)
             x, y, z = (sides[side, :, axis] for axis, side in enumerate(corner))
             pulls += (x * y * z)[:, None] * pull
-            rates = np.column_stack([y * z, x * z, x * y]) * (
-                np.multiply(corner, 2) - 1
-            )
+            rates = np.c_[y * z, x * z, x * y] * np.where(corner, 1, -1)
             slopes += rates * np.einsum("pi,pi->p", pull, axes)[:, None]
         scores = np.einsum("pi,pi->p", pulls, axes)
         by_step = 2 * (pulls - scores[:, None] * axes) / lengths
-        return scores, slopes @ self.to_voxels[:3, :3], by_step
+        return scores, slopes / self.pixel, by_step
 
 
 def brain_size(fit: EBPFit, affine: Floats) -> float:
@@ -119,58 +103,71 @@ def brain_size(fit: EBPFit, affine: Floats) -> float:
     return float(np.cbrt(count * abs(np.linalg.det(affine))))
 
 
-def register(fit: EBPFit, affine: Floats, points: Floats, steps: Floats) -> Warp:
-    """Return the map that lays the atlas's points, and their tangents, on fascicles."""
-    size = brain_size(fit, affine)
-    coarse, middle, fine = np.multiply(_BLURS, size)
-    field, few = _Field(fit, affine, coarse), (points[::3], steps[::3])
-    starts = _search(field, affine, *few, pixel=1.5 * coarse)
-    refined = [_refine_affine(field, start, *few) for start in starts]
-    field, matrix = _Field(fit, affine, middle), max(refined, key=lambda r: r[0])[1]
-    matrix = _refine_affine(field, matrix, points, steps)[1]
+def make_fields(
+    fit: EBPFit, affine: Floats, covers: Callable[[Floats], np.ndarray]
+) -> list[Field]:
+    """Return a fit's field under each of the blurs."""
+    voxels, pixel = fit[fit._mask], _PIXEL * brain_size(fit, affine)
+    axes = voxels.peak_dirs @ array_to_scanner(affine).T
+    with warnings.catch_warnings(action="ignore", category=Note):  # of a flat field
+        sizes = voxels.relative_densities
+    sizes = sizes / np.maximum(sizes.sum(axis=1, keepdims=True), 1)
+    points = apply_affine(affine, np.argwhere(fit._mask))
+    origin = points.min(axis=0) - _SEARCH_STRIDE * pixel
+    shape = (np.ptp(points, axis=0) / pixel).astype(int) + 2 * _SEARCH_STRIDE
+    to_voxels = np.linalg.solve(affine, from_matvec(pixel * np.eye(3), origin))
+    tensors, volume = np.zeros((*shape, 3, 3), np.float32), np.zeros(fit.shape)
+    for i, j in np.ndindex(3, 3):
+        volume[fit._mask] = np.sum(
+            sizes * (axes[..., i] * axes[..., j] - (i == j) / 3), 1
+        )
+        tensors[..., i, j] = ndimage.affine_transform(
+            volume, to_voxels, output_shape=shape, order=1, mode="nearest"
+        )
+    blurred = (ndimage.gaussian_filter(tensors, b, axes=(0, 1, 2)) for b in _BLURS)
+    return [Field(each, origin, pixel, covers) for each in blurred]
 
-    spacing = _KNOT_SPACING * size / np.cbrt(np.linalg.det(matrix))
+
+def register(fields: list[Field], points: Floats, steps: Floats) -> Warp:
+    """Return the map that lays the atlas's points, and their tangents, on fascicles."""
+    (coarse, middle, fine), few = fields, (points[::3], steps[::3])
+    refined = [_refine_affine(coarse, start, *few) for start in _search(coarse, *few)]
+    matrix = max(refined, key=lambda each: each[0])[1]
+    matrix = _refine_affine(middle, matrix, points, steps)[1]
+
+    spacing = _KNOT_SPACING * fine.pixel / np.cbrt(np.linalg.det(matrix))
     knots = spacing * np.unique(np.round(points / spacing), axis=0)
     warp = Warp(matrix, knots, spacing, np.zeros(knots.shape))
-    warp = _refine_warp(field, warp, points, steps)
-    return _refine_warp(_Field(fit, affine, fine), warp, points, steps)
+    return _refine_warp(fine, _refine_warp(middle, warp, points, steps), points, steps)
 
 
-def _search(
-    field: _Field, affine: Floats, points: Floats, steps: Floats, pixel: float
-) -> list[Floats]:
+def _search(field: Field, points: Floats, steps: Floats) -> list[Floats]:
     """Return the best few turns and scales, each at its best shift, found by FFT."""
-    filled = apply_affine(affine, np.argwhere(field.tensors.any(axis=(3, 4))))
-    origin, centre = filled.min(axis=0), points.mean(axis=0)
-    reach = np.linalg.norm(points - centre, axis=1).max()
-    shape = [
-        fft.next_fast_len(int(n) + 2) for n in (np.ptp(filled, axis=0) + reach) / pixel
-    ]
-    nodes = origin + pixel * np.moveaxis(np.indices(shape), 0, -1)
-    index = np.rint(apply_affine(field.to_voxels, nodes)).astype(int)
-    inside = ((index >= 0) & (index < field.tensors.shape[:3])).all(axis=-1)
-    target = np.zeros((*shape, 3, 3), np.float32)
-    target[inside] = field.tensors[tuple(index[inside].T)]
+    target = field.tensors[::_SEARCH_STRIDE, ::_SEARCH_STRIDE, ::_SEARCH_STRIDE]
+    pixel, centre = _SEARCH_STRIDE * field.pixel, points.mean(axis=0)
+    nodes = field.origin + pixel * np.moveaxis(np.indices(target.shape[:3]), 0, -1)
+    reach = int(np.linalg.norm(points - centre, axis=1).max() / pixel)
+    shape = [fft.next_fast_len(side + reach) for side in target.shape[:3]]
     rows, columns = np.triu_indices(3)
-    target = target[..., rows, columns] * np.where(rows == columns, 1, 2)
-    spectrum, found = fft.rfftn(target.astype("f4"), axes=(0, 1, 2)), []
+    target = target[..., rows, columns] * field.covers(nodes)[..., None]
+    target[..., rows != columns] *= 2
+    spectrum, found = fft.rfftn(target, shape, axes=(0, 1, 2)), []
     for angles, scale in itertools.product(_TURNS, _SCALES):
         turn = Rotation.from_euler("xyz", angles, degrees=True).as_matrix()
         axes = steps @ turn.T
         cells = np.rint((points - centre) @ turn.T * scale / pixel).astype(int) % shape
-        source = np.zeros(target.shape, np.float32)
+        source = np.zeros((*shape, 6), np.float32)
         np.add.at(source, tuple(cells.T), axes[:, rows] * axes[:, columns])
         products = spectrum * fft.rfftn(source, axes=(0, 1, 2)).conj()
         scores = fft.irfftn(products.sum(axis=-1), shape)
-        best = nodes[np.unravel_index(scores.argmax(), shape)]
-        matrix = np.eye(4)
-        matrix[:3] = np.column_stack([scale * turn, best - scale * turn @ centre])
+        best = field.origin + pixel * np.array(np.unravel_index(scores.argmax(), shape))
+        matrix = from_matvec(scale * turn, best - scale * turn @ centre)
         found.append((scores.max() * scale ** (3 * _VOLUME), matrix))
     return [m for _, m in sorted(found, key=lambda each: -each[0])[:_N_REFINED]]
 
 
 def _refine_affine(
-    field: _Field, matrix: Floats, points: Floats, steps: Floats
+    field: Field, matrix: Floats, points: Floats, steps: Floats
 ) -> tuple[float, Floats]:
     """Return the best affine map near this one, after its score."""
     seen = field.covers(apply_affine(matrix, points))
@@ -197,12 +194,10 @@ def _refine_affine(
 
     start = np.vstack([matrix[:3, :3].T, apply_affine(matrix, centre) / radius])
     least, rows = _minimise(cost, start)
-    matrix = np.eye(4)
-    matrix[:3] = np.column_stack([rows[:3].T, radius * rows[3] - centre @ rows[:3]])
-    return -least * share, matrix
+    return -least * share, from_matvec(rows[:3].T, radius * rows[3] - centre @ rows[:3])
 
 
-def _refine_warp(field: _Field, warp: Warp, points: Floats, steps: Floats) -> Warp:
+def _refine_warp(field: Field, warp: Warp, points: Floats, steps: Floats) -> Warp:
     seen = field.covers(warp(points))
     points, steps = points[seen], steps[seen] * warp.spacing / 10
     bumps = warp.bumps(points)

@@ -116,23 +116,17 @@ def test_slabs_show_a_streamline_in_its_place_and_colour():
     along = np.linspace(-20, 20, 41)[:, None]
     lines = [[10, -30, 5] + along * axis for axis in np.eye(3)]
     panels = Figure().subplots(1, 3)
-    draw_slabs(panels, *sample_segments(lines))
-    for ax, (across, up) in zip(panels, [(1, 2), (0, 2), (0, 1)], strict=True):
-        image, (left, right, bottom, top) = (
-            ax.images[0].get_array(),
-            ax.images[0].get_extent(),
-        )
-        for channel, other, spans in (across, up, 1), (up, across, 0):
-            rows = np.argwhere(image[..., channel] > 0.3)
-            places = [bottom, left] + rows / image.shape[:2] * [
-                top - bottom,
-                right - left,
-            ]
-            assert np.ptp(places[:, spans]) == pytest.approx(40, abs=1)
-            assert_allclose(places[:, 1 - spans], [10, -30, 5][other], atol=0.3)
+    draw_slabs(panels, sample_segments(lines))
+    for ax, plane in zip(panels, [[1, 2], [0, 2], [0, 1]], strict=True):
+        [drawn] = ax.collections
+        ends, hues = np.array(drawn.get_segments()), drawn.get_colors()[:, :3].argmax(1)
+        for way, hue in enumerate(plane):
+            places = ends[hues == hue].reshape(-1, 2) - np.take([10, -30, 5], plane)
+            assert_allclose(np.ptp(places[:, way]), 40)
+            assert_allclose(places[:, 1 - way], 0)
 
 
 def test_slabs_of_no_streamlines_say_so():
     panels = Figure().subplots(1, 3)
-    draw_slabs(panels, *sample_segments([np.zeros((1, 3)), np.ones((2, 3))]))
-    assert panels[1].texts[0].get_text() == "There are no streamlines."
+    draw_slabs(panels, sample_segments([np.zeros((1, 3)), np.ones((2, 3))]))
+    assert panels[1].get_title() == "There are no streamlines."

@@ -25,7 +25,7 @@ from dipy_ebp._command.profiles import finding, run
 from dipy_ebp._command.profiles.main import main
 from dipy_ebp.io import load_atlas
 from dipy_ebp.io._tractogram import write_tractogram
-from dipy_ebp.tracking import find_bundles, profile, select_bundle
+from dipy_ebp.tracking import find_bundles, profile
 
 ABSENT = straight([10, 24, -22], [-10, 30, -24], 100)  # where the head has no bundle
 
@@ -74,6 +74,18 @@ def test_a_lesion_shows_at_its_nodes_and_costs_no_bundle(found, loss):
     assert_allclose(np.r_[ratio[8:22], ratio[58:92]], 1, atol=0.12)
 
 
+def test_a_lesion_on_one_side_does_not_steer_the_bundle_round_it(found):
+    sick, curve = fit_head()[...], apply_affine(POSE, CURVES["arc_L"])
+    offsets = apply_affine(AFFINE, np.moveaxis(np.indices(SHAPE), 0, -1)) - curve[50]
+    erased = (np.linalg.norm(offsets, axis=-1) < 12) & (offsets[..., 0] > 0)
+    sick.peak_values[erased] = 0
+    bundles = found["arc_L"], find_bundles(sick, AFFINE, make_atlas())["arc_L"]
+    true, seen = (profile(sick, bundle, AFFINE)[45:55] for bundle in bundles)
+    healthy = profile(fit_head(), found["arc_L"])[45:55]
+    assert (true < 0.7 * healthy).all()
+    assert_allclose(seen / healthy, true / healthy, atol=0.06)
+
+
 def test_nodes_outside_the_scan_are_empty_and_the_rest_stay_in_place():
     cut, curve = fit_head(first_slice=7), apply_affine(POSE, CURVES["stem"])
     bundle = find_bundles(cut, None, make_atlas())["stem"]
@@ -93,41 +105,13 @@ def test_nodes_outside_the_scan_are_empty_and_the_rest_stay_in_place():
         (lambda line: line[:, [1, 2, 0]], "could not be registered"),
         (lambda line: line * [-1, -1, 1], "could not be registered"),
         (lambda line: line * np.nan, "bundle bridge: .*NaN"),
-        (lambda line: line[:1], "bridge has no streamlines"),
+        (lambda line: line[:1], "bridge: .*no streamlines"),
     ],
 )
 def test_an_atlas_in_another_space_or_unit_is_refused(change, words):
     atlas = {name: [*map(change, lines)] for name, lines in make_atlas().items()}
     with pytest.raises(ValueError, match=words):
         find_bundles(fit_head(), AFFINE, atlas)
-
-
-def slab(axis, index):
-    return np.indices(SHAPE)[axis] == index
-
-
-def test_regions_choose_as_dipy_does_and_then_clip_and_clean():
-    rng = np.random.default_rng(0)
-    tube = straight([10, 2, 10], [10, 27, 10], 60) + rng.uniform(-1, 1, (80, 1, 3))
-    stray, short = tube[0] + [9, 0, 0], tube[1][:20]
-    lines = [
-        apply_affine(AFFINE, s) for s in (*tube, stray, short, tube[2] + [0, 0, 4])
-    ]
-    regions = {
-        "include": [slab(1, 22), slab(1, 6)],
-        "exclude": [np.indices(SHAPE)[2] > 12],
-    }
-    theirs = target(lines, AFFINE, regions["exclude"][0], include=False)
-    for mask in regions["include"]:
-        theirs = target(theirs, AFFINE, mask)
-    whole = select_bundle(lines, AFFINE, clip=False, **regions)
-    assert len(list(theirs)) == 81 and len(whole) == 80  # less the stray
-    assert_allclose(whole[0], lines[0][::-1], atol=1e-4)
-    clipped = select_bundle((line[[0, -1]] for line in lines), AFFINE, **regions)
-    assert_allclose(length(clipped), 46.5, atol=1.6)
-    assert not len(select_bundle(lines, AFFINE, min_length=80, **regions))
-    with pytest.raises(ValueError, match="3-D masks"):
-        select_bundle(lines, AFFINE, slab(1, 6))
 
 
 def write_atlas(folder, atlas):
@@ -226,7 +210,8 @@ def test_a_failed_registration_gives_no_table(command):
 
 
 @pytest.mark.parametrize("space", ["scan", "atlas"])
-def test_a_users_own_bundle_runs_between_its_regions(command, space):
+def test_a_users_own_bundle_runs_between_its_regions(command, monkeypatch, space):
+    monkeypatch.setattr("dipy_ebp.tracking._regions._N_SEEDS", 500)  # to be quick
     ends = CURVES["arc_R"][[75, 25]]
     ends = ends + 100 if space == "atlas" else apply_affine(POSE, ends)
     for name, end in zip("ab", ends, strict=True):
@@ -242,6 +227,50 @@ def test_a_users_own_bundle_runs_between_its_regions(command, space):
     assert Path("ebp_bundles/1/%2E.%2Fmine.trk").exists()
     Path("mine.json").write_text('{"mine": {"includes": ["a.nii"]}}')
     assert "'includes'" in command("sub-1/ebp_fit.npz", "--regions", "mine.json")[1]
+
+
+def test_regions_choose_as_dipy_does_and_then_clip_and_clean(command, monkeypatch):
+    rng, (_, y, z) = np.random.default_rng(0), np.indices(SHAPE)
+    tube = straight([10, 2, 10], [10, 27, 10], 60) + rng.uniform(-1, 1, (80, 1, 3))
+    stray, short, high = tube[0] + [9, 0, 0], tube[1][:20], tube[2] + [0, 0, 4]
+    lines = [apply_affine(AFFINE, s) for s in (*tube, stray, short, high)]
+    monkeypatch.setattr("dipy_ebp.tracking._regions.track", lambda *_, **__: lines)
+    theirs = lines
+    for name, mask in ("a", y == 22), ("b", y == 6), ("no", z > 12):
+        nib.Nifti1Image(mask.astype("u1"), AFFINE).to_filename(f"{name}.nii")
+        theirs = list(target(theirs, AFFINE, mask, include=name != "no"))
+    both = {"include": ["a.nii", "b.nii"], "exclude": ["no.nii"]}
+    mine = {"clipped": both, "whole": both | {"clip": False}}
+    mine |= {"long": both | {"min_length": 80}, "one": both | {"include": ["a.nii"]}}
+    Path("mine.json").write_text(json.dumps(mine))
+    assert command("sub-1/ebp_fit.npz", "--regions", "mine.json")[0] == 0
+    found = load_atlas("ebp_bundles/1")
+    assert list(found) == ["clipped", "one", "whole"]
+    assert len(theirs) == 81 and len(found["whole"]) == 80  # less the stray
+    for name in "whole", "one":  # from the first region, and from the front
+        assert_allclose(found[name][0][[0, -1]], lines[0][[-1, 0]], atol=1e-3)
+    assert_allclose(length(found["clipped"]), 46.5, atol=1.6)
+
+    del lines[7:]
+    log = command("sub-1/ebp_fit.npz", "--regions", "mine.json", "--force")[1]
+    assert "Thin, since few streamlines fit its regions: whole." in log
+    assert rows("ebp_bundles.tsv")[0]["thin"] == "clipped,whole,one"
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ('{"a": {"include": ["a.nii"]}, "a": {"include": ["b.nii"]}}', "name twice"),
+        ('{"a": {"include": "a.nii"}}', "are lists"),
+        ('{"a": {"include": ["a.nii"], "min_length": NaN}}', "min_length is 0"),
+        ('{"a": {"include": ["absent.nii"]}}', "absent.nii: No such file"),
+        ("{}", "names none"),
+    ],
+)
+def test_a_bad_file_of_regions_is_named(command, text, words):
+    Path("mine.json").write_text(text)
+    status, log = command("sub-1/ebp_fit.npz", "--regions", "mine.json")
+    assert status == 1 and words in log and "Traceback" not in log
 
 
 def test_dipys_atlas_is_the_default(command, monkeypatch, tmp_path):

@@ -25,7 +25,7 @@ from trx import trx_file_memmap
 from dipy_ebp import EBPFit, EBPModel
 from dipy_ebp._command.profiles import run
 from dipy_ebp._command.profiles.main import main
-from dipy_ebp.io._bundles import read_bundles
+from dipy_ebp.io import load_atlas
 from dipy_ebp.tracking import profile
 from dipy_ebp.workflow import ReconstEBPFlow
 
@@ -277,7 +277,7 @@ def test_a_changed_byte_is_read_or_named(tmp_path, ending, place, byte):
     raw[int(place * len(raw))] = byte
     path.write_bytes(raw)
     try:
-        lines = [line for bundle in read_bundles(path) for line in bundle.streamlines]
+        lines = [line for bundle in load_atlas(path).values() for line in bundle]
     except ValueError as error:
         assert str(error).startswith(f"{path}: the file is truncated or damaged")
     else:

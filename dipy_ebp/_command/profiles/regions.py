@@ -13,71 +13,58 @@ from nibabel.affines import apply_affine, voxel_sizes
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._model import EBPFit
 from dipy_ebp.io._images import Image
-from dipy_ebp.tracking import select_bundle, track
+from dipy_ebp.tracking._regions import track_regions
 from dipy_ebp.tracking._registration import Warp
 from dipy_ebp.tracking._space import in_volume
 
-_N_SEEDS = 10_000  # in a bundle's own regions
 _EXAMPLE = '{"CST": {"include": ["a.nii", "b.nii"], "exclude": [], "min_length": 30}}'
 
 
 class Definition(NamedTuple):
-    """The arguments of `select_bundle`, with files for masks."""
+    """A bundle, as its file has it."""
 
     include: list[Path]
-    exclude: list[Path]
-    min_length: float
-    clip: bool
+    exclude: list[Path] = []
+    min_length: float = 0
+    clip: bool = True
+
+    def track(
+        self, fit: EBPFit, affine: Floats, warp: Warp | None, rng: np.random.Generator
+    ) -> list[Floats]:
+        """Track from the regions, which `warp` takes to the scan."""
+        paths, count = self.include + self.exclude, len(self.include)
+        masks = np.array([_on_grid(path, warp, fit.shape, affine) for path in paths])
+        return track_regions(fit, affine, masks[:count], masks[count:], *self[2:], rng)
 
 
 def read_definitions(path: Path) -> dict[str, Definition]:
     """Read each bundle's definition. Its regions are named from the file's folder."""
-
-    def define(
-        include: Any, exclude: Any = (), min_length: Any = 0, clip: Any = True
-    ) -> Definition:
-        if not include or str in (type(include), type(exclude)):
-            raise ValueError("include and exclude are lists, and include is not empty")
-        if not isinstance(clip, bool):
-            raise ValueError("clip is true or false")
-        files = [[path.parent / name for name in names] for names in (include, exclude)]
-        return Definition(files[0], files[1], float(min_length), clip)
-
-    text = path.read_bytes()
     try:
-        definitions = {name: define(**each) for name, each in json.loads(text).items()}
-        if not definitions:
+        given = json.loads(path.read_bytes(), object_pairs_hook=_without_repeats)
+        if not given:
             raise ValueError("it names none")
+        return {name: _define(path.parent, each) for name, each in given.items()}
     except (AttributeError, RecursionError, TypeError, ValueError) as error:
-        cause = str(error).rpartition("define() ")[2]
+        cause = str(error).rpartition("() ")[2]
         raise ValueError(
             f"{path}: cannot read this as bundles ({cause}). Follow {_EXAMPLE}."
         ) from None
-    return definitions
 
 
-def track_definition(
-    fit: EBPFit,
-    affine: Floats,
-    definition: Definition,
-    warp: Warp | None,
-    rng: np.random.Generator,
-) -> Any:
-    """Track from a bundle's regions, which `warp` takes to the scan, and select it."""
-    include, exclude = (
-        [_on_grid(path, warp, fit.shape, affine) for path in paths]
-        for paths in definition[:2]
-    )
-    voxels = np.argwhere(np.any(include, axis=0))
-    places = rng.choice(voxels, _N_SEEDS if len(voxels) else 0)
-    seeds = apply_affine(affine, places + rng.uniform(-0.5, 0.5, places.shape))
-    lines = track(
-        fit, seeds, affine, probabilistic=hasattr(fit, "cone_angles"), rng=rng
-    )
-    _, _, min_length, clip = definition
-    return select_bundle(
-        lines, affine, include, exclude=exclude, min_length=min_length, clip=clip
-    )
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(dict(pairs)) < len(pairs):  # of which JSON would keep the last in silence
+        raise ValueError("it has one name twice")
+    return dict(pairs)
+
+
+def _define(folder: Path, given: dict[str, Any]) -> Definition:
+    include, exclude, min_length, clip = Definition(**given)
+    if not (include and type(include) is type(exclude) is list):
+        raise ValueError("include and exclude are lists, and include is not empty")
+    if not (isinstance(clip, bool) and 0 <= float(min_length) < math.inf):
+        raise ValueError("clip is true or false, and min_length is 0 or more")
+    include, exclude = ([folder / name for name in each] for each in (include, exclude))
+    return Definition(include, exclude, float(min_length), clip)
 
 
 def _on_grid(
@@ -85,14 +72,15 @@ def _on_grid(
 ) -> np.ndarray:
     """Return the voxels that a region touches, so that a thin one has no holes."""
     image, mask = Image(path), np.zeros(shape, dtype=bool)
-    voxels = np.argwhere(np.nan_to_num(image.read_map(image)))
+    values = np.nan_to_num(image.read_map(image))
+    voxels = np.argwhere(values)
+    if len(np.unique(values)) > 2:
+        warnings.warn(f"{path}: it is not binary; all but 0 is taken.", stacklevel=1)
     parts = math.ceil(1.5 * voxel_sizes(image.affine).max() / voxel_sizes(affine).min())
     for shift in itertools.product((np.arange(parts) + 0.5) / parts - 0.5, repeat=3):
         points = apply_affine(image.affine, voxels + shift)
         places = apply_affine(np.linalg.inv(affine), warp(points) if warp else points)
         mask[tuple(np.rint(places[in_volume(places, shape)]).astype(int).T)] = True
     if not mask.any():
-        warnings.warn(
-            f"{path}: the region is empty, or lies outside the scan.", stacklevel=1
-        )
+        warnings.warn(f"{path}: it is empty, or lies outside the scan.", stacklevel=1)
     return mask

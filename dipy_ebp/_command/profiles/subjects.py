@@ -11,7 +11,6 @@ from dipy_ebp.io._bundles import bare_name
 from dipy_ebp.io._pyafq import single_name
 
 FIT_NAME = "ebp_fit.npz"
-
 NO_SESSION = "unknown"  # as pyAFQ has it
 
 
@@ -21,16 +20,18 @@ class Subject(NamedTuple):
     name: str
     session: str
     fit: Path
-    references: list[Path] | None  # None unless the user gave a pattern for them
-    regions: list[Path] | None  # likewise
     bundles: dict[Path, str]  # the name of each file's tract
+    candidates: dict[str, list[Path]]  # the files that each option's pattern gives it
+
+    def file(self, option: str) -> Path | None:
+        """Return its file of an option, if the user gave that."""
+        if len(paths := self.candidates.get(option, [None])) != 1:
+            raise ValueError(f"--{option} matches {len(paths)} files for it.")
+        return paths[0]
 
 
 def find_subjects(
-    fit_pattern: str,
-    bundle_patterns: list[str],
-    reference_pattern: str | None,
-    region_pattern: str | None,
+    fit_pattern: str, bundle_patterns: list[str], **patterns: str | None
 ) -> tuple[list[Subject], list[Path]]:
     """Return each fit with its files, and the bundles that belong to no fit."""
     fits = find_matches(fit_pattern)
@@ -45,18 +46,17 @@ def find_subjects(
         found.update(files.texts)
         for fit, paths in _share_out(fits, files).items():
             bundles[fit] += [p for p in paths if _agree(p, fit, "sub")]
-    references, regions = (
-        find_candidates(fits, find_matches(pattern)) if pattern else {}
-        for pattern in (reference_pattern, region_pattern)
-    )
+    others = {
+        n: find_candidates(fits, find_matches(p)) for n, p in patterns.items() if p
+    }
 
     subjects = []
     owners = Counter(name for own in bundles.values() for name in {p.name for p in own})
     for fit, (name, session) in _identities(fits).items():
         own_words = _own_words([name, *fits.texts[fit]], bundles[fit], owners)
         tracts = {path: _tract_name(path, fit, own_words) for path in bundles[fit]}
-        given = references.get(fit), regions.get(fit)
-        subjects.append(Subject(name, session, fit, *given, tracts))
+        candidates = {option: paths[fit] for option, paths in others.items()}
+        subjects.append(Subject(name, session, fit, tracts, candidates))
     return subjects, sorted(found.difference(*bundles.values()))
 
 

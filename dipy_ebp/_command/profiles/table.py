@@ -2,65 +2,56 @@
 
 import csv
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from dipy_ebp._command.log import logged_warnings
-from dipy_ebp._command.profiles.measure import Profile
 from dipy_ebp._command.study.table import as_text
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp.tracking._direction import is_backwards, warn_if_diagonal
 
+Profile = dict[str, Floats]  # a bundle's columns of the table
+Profiles = dict[tuple[str, str, str], Profile]  # by subject, session and tract
 
-class Key(NamedTuple):
-    """Whose profile it is, under the names of pyAFQ's columns."""
-
-    subjectID: str
-    sessionID: str
-    tractID: str
+FIXED_COLUMNS = "matched", "x", "y", "z", "n_streamlines", "fa"
 
 
-def aligned(profiles: dict[Key, Profile]) -> dict[Key, Profile]:
+def column_names(outputs: list[str]) -> list[str]:
+    """Return the columns of a profile."""
+    split = {"dispersion": ["dispersion_wide", "dispersion_narrow"]}
+    return [*(part for n in outputs for part in split.get(n, [n])), *FIXED_COLUMNS]
+
+
+def align(profiles: Profiles) -> None:
     """Turn each tract's profiles to run alike, and as pyAFQ's do.
 
     A tract that runs diagonally would be turned either way if each subject's were
     judged alone.
     """
-    turned = {}
-    for tract in dict.fromkeys(key.tractID for key in profiles):
-        keys = [k for k in profiles if k.tractID == tract and _can_turn(profiles[k])]
-        if not keys:
-            continue
-        spans = np.array([span(profiles[key]) for key in keys])
-        axis = np.linalg.eigh(spans.T @ spans)[1][:, -1]
+    for tract in dict.fromkeys(tract for *_, tract in profiles):
+        spans = {key: span(each) for key, each in profiles.items() if key[2] == tract}
+        axis = np.linalg.svd(list(spans.values()), full_matrices=False)[2][0]
         axis *= -1 if is_backwards(axis) else 1
         with logged_warnings(f"{as_text(tract)}: ".__add__):
             warn_if_diagonal(axis, "Profile all of them in one run.")
-        for key, forwards in zip(keys, spans @ axis >= 0, strict=True):
-            turned[key] = profiles[key] if forwards else profiles[key].reversed()
-    return profiles | turned
-
-
-def _can_turn(profile: Profile) -> bool:
-    return not profile.is_directed and bool(np.isfinite(profile.centres).all())
+        for key in (key for key in spans if spans[key] @ axis < 0):
+            profiles[key] = {name: c[::-1] for name, c in profiles[key].items()}
 
 
 def span(profile: Profile) -> Floats:
     """Return the vector from a profile's first node to its last."""
-    return np.array([profile.columns[n][-1] - profile.columns[n][0] for n in "xyz"])
+    return np.array([profile[name][-1] - profile[name][0] for name in "xyz"])
 
 
-def write_table(path: Path, profiles: dict[Key, Profile]) -> None:
+def write_table(path: Path, profiles: Profiles) -> None:
     """Write a row for each node. Names are quoted, and a missing value is empty."""
     with path.open("w", encoding="utf-8", newline="") as file:
-        names = next(iter(profiles.values())).columns
-        file.write(",".join([*Key._fields, "nodeID", *names]) + "\n")
+        names = next(iter(profiles.values()))
+        file.write(f"subjectID,sessionID,tractID,nodeID,{','.join(names)}\n")
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
         for key, profile in profiles.items():
-            labels = list(map(as_text, key))
-            for node, values in enumerate(zip(*profile.columns.values(), strict=True)):
-                writer.writerow([*labels, node, *map(_cell, names, values)])
+            for node, values in enumerate(zip(*profile.values(), strict=True)):
+                writer.writerow([*map(as_text, key), node, *map(_cell, names, values)])
 
 
 def _cell(name: str, value: float) -> str | float:
