@@ -158,6 +158,9 @@ def ray_home(tmp_path_factory):
 @pytest.fixture
 def ray(monkeypatch, ray_home):
     """Ray, set up to talk to nothing but this machine's loopback."""
+    # Or the workers of a private cluster would compile the solver in the new home.
+    cache = os.getenv("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    monkeypatch.setenv("XDG_CACHE_HOME", cache)
     monkeypatch.setenv("HOME", str(ray_home))
     monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
     monkeypatch.setenv("RAY_USAGE_STATS_ENABLED", "0")

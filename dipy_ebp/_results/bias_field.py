@@ -18,7 +18,7 @@ _DEGREE = 5
 # that is found there is further from the truth than none.
 LEAST_VOXELS, LEAST_WIDTH = 15_000, 16
 _OUTLIER = 3.0  # robust standard deviations, at which Tukey's weight reaches zero
-_N_STEPS, _SAMPLE = 10, 30_000  # the latter in voxels, which fix the field to 0.5%
+_N_STEPS, _SAMPLE = 10, 40_000  # so many voxels fix the field to about 0.5%
 _MAD_TO_SIGMA = 1.4826
 
 
@@ -42,8 +42,9 @@ def estimate_field(places: Integers, signals: Floats, tissue: np.ndarray) -> Flo
     cells = (places.clip(low, high) - low).T  # beyond its box, a polynomial stays level
     axes = [np.linspace(-1, 1, size) for size in high - low + 1]
     terms = np.indices(3 * [_DEGREE + 1]).sum(axis=0) <= _DEGREE
-    # A lattice of voxels stays the same when a few of them become tissue or cease to.
-    sample = tissue & (places.sum(axis=1) % max(tissue.sum() // _SAMPLE, 1) == 0)
+    # This sample stays the same when a few voxels become tissue, or cease to be.
+    draws = np.random.default_rng(0).random(len(places))
+    sample = tissue & (draws < _SAMPLE / tissue.sum())
     x, y, z = (
         legendre.legvander(axis, _DEGREE)[:, degrees][at[sample]]
         for axis, degrees, at in zip(axes, np.nonzero(terms), cells, strict=True)

@@ -1,17 +1,16 @@
 """The saved-fit format, which docs/saved_fits.rst specifies.
 
 A new output is one more array, and needs no change here. A change to an array that is
-already written needs a new version, with a reader for the old one in `_READERS`. So
+already written needs a new version, with a reader for the old one. So
 does an array without which the others would be misread.
 """
 
 import dataclasses
+import io
 import json
 import os
 import zipfile
-import zlib
-from collections.abc import Callable, Mapping
-from tokenize import TokenError
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,58 +20,34 @@ from dipy_ebp._core.atomic import replacing
 from dipy_ebp._core.placement import Placement, check_placement
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._core.status import Status
-from dipy_ebp._core.tables import MAX_FASCICLES, RAGGED, TABLES, Tables
+from dipy_ebp._core.tables import MAX_FASCICLES, TABLES, Tables
 from dipy_ebp._results import version_1
 from dipy_ebp._results.tissues import Scale
 
 _FORMAT, _VERSION = "dipy_ebp fit", 3
-_MOST_ROWS = {"kernels": 64, "fascicles": MAX_FASCICLES}  # of one voxel
 
-# The shape of a row of each array that every fit has.
-_BUNDLE = {
-    **dict.fromkeys(["fractions", "ad", "rd"], ()),
-    "spreads": (2,),
-    "dirs": (3,),
-    "fan_dirs": (3,),
+# The shape of a row of each array that compiled code reads. Any other is only kept.
+_BUNDLE: dict[str, Any] = {"fractions": (), "ad": (), "rd": (), "spreads": (2,)}
+_BUNDLE |= {"dirs": (3,), "fan_dirs": (3,)}
+_VOXEL: dict[str, Any] = dict.fromkeys(["restriction", "S0", "sigma", "rmse"], ())
+_VOXEL |= {
+    "status": (),
+    "n_kernels": (),
+    "n_fascicles": (),
+    "isotropic_fractions": (3,),
 }
-_REQUIRED: dict[str, dict[str, Any]] = {
-    "voxels": {
-        **dict.fromkeys(["status", "n_kernels", "n_fascicles"], ()),
-        **dict.fromkeys(["restriction", "S0", "sigma", "rmse"], ()),
-        "isotropic_fractions": (3,),
-    },
-    "kernels": _BUNDLE,
-    "fascicles": _BUNDLE,
+_OPTIONAL: dict[str, Any] = {"cone_angles": (), "densities": (), "doubtful_weight": ()}
+_OPTIONAL |= {"doubtful_dir": (3,), "grad_dev": (3, 3)}
+# The type and the greatest value of each that holds integers.
+_INTEGERS = {
+    "status": (np.uint8, max(Status)),
+    "n_kernels": (np.int64, 64),
+    "n_fascicles": (np.int64, MAX_FASCICLES),
 }
-# The same for the optional arrays that compiled code reads.
-_OPTIONAL = {
-    "cone_angles": (),
-    "densities": (),
-    "doubtful_weight": (),
-    "doubtful_dir": (3,),
-    "grad_dev": (3, 3),
-}
-_INTEGERS = {"status": np.uint8, "n_kernels": np.int64, "n_fascicles": np.int64}
-_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    IndexError,
-    KeyError,
-    OSError,
-    RuntimeError,
-    SyntaxError,
-    TokenError,
-    TypeError,
-    ValueError,
-)
+_OF_GTAB = "bvals", "bvecs", "b0s_mask"
 
-
+_Arrays = dict[str, Any]
 _Parts = tuple[Any, np.ndarray, Tables, Placement, Scale | None]
-
-
-class _NewerFormat(Exception):
-    pass
 
 
 def write_fit(
@@ -90,11 +65,12 @@ def write_fit(
     options = dict(options)
     given = {"btens": getattr(gtab, "btens", None), "gains": options.pop("gains", None)}
     given |= {**placement._asdict(), "bias_field": scale.field}
-    extras: dict[str, Any] = {
-        name: np.asarray(array, float)
-        for name, array in given.items()
-        if array is not None
+    arrays: _Arrays = {
+        n: np.asarray(a, float) for n, a in given.items() if a is not None
     }
+    arrays |= {name: getattr(gtab, name) for name in _OF_GTAB}
+    for table in TABLES:
+        arrays |= {f"{table}.{n}": a for n, a in getattr(results, table).items()}
     header = {
         "format": _FORMAT,
         "version": _VERSION,
@@ -105,122 +81,85 @@ def write_fit(
         },
         "scale": {"references": scale.references, "no_field": scale.no_field},
     }
+    text = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
     with replacing(path) as draft, draft.open("wb") as file:
-        np.savez(
-            file,
-            header=np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
-            bvals=gtab.bvals,
-            bvecs=gtab.bvecs,
-            b0s_mask=gtab.b0s_mask,
-            mask=mask,
-            **extras,
-            **{
-                f"{table}.{name}": values
-                for table in TABLES
-                for name, values in getattr(results, table).items()
-            },
-        )
+        np.savez(file, header=text, mask=mask, **arrays)
 
 
 def read_fit(path: str | os.PathLike[str], make_model: Callable[..., Any]) -> _Parts:
     """Return the model in a file, and the other parts of its fit."""
     with open(path, "rb") as file:
         try:
-            with zipfile.ZipFile(file) as archive:
-                # NumPy stops reading at an array's end, which can skip the checksum.
-                if member := archive.testzip():
-                    raise ValueError(f"{member} fails its checksum")
-            file.seek(0)
-            with np.load(file, allow_pickle=False) as arrays:
-                return _parse(arrays, make_model)
-        except _NewerFormat as version:
-            raise ValueError(
-                f"{path} has format version {version}, and this release reads up to "
-                f"version {_VERSION}. Upgrade dipy_ebp."
-            ) from None
-        except _DAMAGE as error:
+            # NumPy's own reader stops at an array's end, which can skip the checksum.
+            archive = zipfile.ZipFile(file)
+            arrays = {
+                each.filename.removesuffix(".npy"): np.load(
+                    io.BytesIO(archive.read(each))
+                )
+                for each in archive.infolist()
+            }
+            header = json.loads(arrays["header"].tobytes())
+            if header["format"] != _FORMAT or header["version"] < 1:
+                raise ValueError("its header names another format")
+            if header["version"] <= _VERSION:
+                return _parse(header, arrays, make_model)
+        except MemoryError:
+            raise
+        except Exception as error:  # damage shows as any of a dozen kinds
             raise ValueError(
                 f"{path} is damaged, or is not a saved dipy_ebp fit: {error}"
             ) from error
-
-
-def _parse(arrays: Mapping[str, np.ndarray], make_model: Callable[..., Any]) -> _Parts:
-    header = json.loads(arrays["header"].tobytes())
-    if header["format"] != _FORMAT or header["version"] < 1:
-        raise ValueError("its header names another format")
-    if header["version"] > _VERSION:
-        raise _NewerFormat(header["version"])
-
-    bvals, bvecs = arrays["bvals"], arrays["bvecs"]
-    timing = {
-        name: np.array(value) if isinstance(value, list) else value
-        for name, value in header["gtab"].items()
-    }
-    gtab = GradientTable(bvals[:, None] * bvecs, **timing)
-    # Set as gradient_table sets them; derived from the gradients they would be rounded.
-    gtab.bvals, gtab.bvecs, gtab.b0s_mask = bvals, bvecs, arrays["b0s_mask"]
-    gtab.btens = arrays.get("btens")
-    options = {**header["model"], "gains": arrays.get("gains")}
-    prior = options["prior"] and Prior(**options["prior"])
-
-    mask = np.array(arrays["mask"], dtype=bool, order="C")
-    results = _READERS[header["version"]](arrays)
-    _check(results, int(mask.sum()))
-    affine, voxel_size = map(arrays.get, Placement._fields)
-    placement = check_placement(affine, voxel_size, mask.shape)
-    scale = None
-    if "scale" in header:
-        scale = _read_scale(header["scale"], arrays["bias_field"], len(results))
-    model = make_model(gtab, **{**options, "prior": prior})
-    return model, mask, _native(results), placement, scale
-
-
-def _read_scale(entries: dict[str, Any], field: np.ndarray, n_voxels: int) -> Scale:
-    references = {name: float(v) for name, v in dict(entries["references"]).items()}
-    values = np.r_[field, list(references.values())]
-    if field.shape != (n_voxels,) or not (np.isfinite(values) & (values > 0)).all():
-        raise ValueError("its bias field or its references are out of range")
-    return Scale(field.astype(float), references, entries["no_field"])
-
-
-def _read_named_arrays(arrays: Mapping[str, np.ndarray]) -> Tables:
-    return Tables(
-        *(
-            {
-                key.removeprefix(f"{table}."): arrays[key]
-                for key in arrays
-                if key.startswith(f"{table}.")
-            }
-            for table in TABLES
-        )
+    raise ValueError(
+        f"{path} has format version {header['version']}, and this release reads up to "
+        f"version {_VERSION}. Upgrade dipy_ebp."
     )
 
 
-_READERS = {1: version_1.read_tables, 2: _read_named_arrays, 3: _read_named_arrays}
+def _parse(header: Any, arrays: _Arrays, make_model: Callable[..., Any]) -> _Parts:
+    if header["version"] == 1:
+        arrays |= version_1.named_arrays(arrays)
+    timing = {k: np.array(v) if np.ndim(v) else v for k, v in header["gtab"].items()}
+    gtab = GradientTable(arrays["bvals"][:, None] * arrays["bvecs"], **timing)
+    # Set as gradient_table sets them; derived from the gradients they would be rounded.
+    gtab.bvals, gtab.bvecs, gtab.b0s_mask = (arrays[name] for name in _OF_GTAB)
+    gtab.btens = arrays.get("btens")
+    options = header["model"] | {"gains": arrays.get("gains")}
+    options["prior"] = options["prior"] and Prior(**options["prior"])
+
+    mask = np.array(arrays["mask"], dtype=bool, order="C")
+    voxels = _read_table(arrays, "voxels", _VOXEL, mask.sum())
+    ragged = (
+        _read_table(arrays, t, _BUNDLE, voxels[f"n_{t}"].sum()) for t in TABLES[1:]
+    )
+    results, scale = Tables(voxels, *ragged), None
+    placement = check_placement(
+        arrays.get("affine"), arrays.get("voxel_size"), mask.shape
+    )
+    if entries := header.get("scale"):
+        references = {name: float(v) for name, v in entries["references"].items()}
+        scale = Scale(
+            arrays["bias_field"].astype(float), references, entries["no_field"]
+        )
+        values = np.r_[scale.field, list(references.values())]
+        if len(scale.field) != len(results) or not np.all(
+            (values > 0) & (values < np.inf)
+        ):
+            raise ValueError("its bias field or its references are out of range")
+    return make_model(gtab, **options), mask, results, placement, scale
 
 
-def _check(results: Tables, n_voxels: int) -> None:
-    """Raise unless compiled code, which checks no index, can read these safely."""
-    limits = {"status": max(Status), **{f"n_{t}": _MOST_ROWS[t] for t in RAGGED}}
-    for name, most in limits.items():
-        if not np.isin(results.voxels[name], range(most + 1)).all():
-            raise ValueError(f"voxels.{name} is out of range")
-    lengths = [n_voxels, *(results.counts(table).sum() for table in RAGGED)]
-    for table, length in zip(TABLES, lengths, strict=True):
-        columns, known = getattr(results, table), _REQUIRED[table] | _OPTIONAL
-        for name in {**_REQUIRED[table], **columns}:
-            values = columns[name]
-            if values.shape != (length, *known.get(name, values.shape[1:])):
-                raise ValueError(f"{table}.{name} has the wrong shape")
-            if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
-                raise ValueError(f"{table}.{name} holds values that are not finite")
-
-
-def _native(results: Tables) -> Tables:
-    """Give the arrays that compiled code reads the types that it was compiled for."""
-    for table in TABLES:
-        columns = getattr(results, table)
-        for name in columns.keys() & {*_REQUIRED[table], *_OPTIONAL}:
-            dtype = _INTEGERS.get(name, np.float64)
-            columns[name] = np.ascontiguousarray(columns[name], dtype=dtype)
-    return results
+def _read_table(arrays: _Arrays, table: str, required: _Arrays, length: int) -> _Arrays:
+    """Return a table that compiled code, which checks no index, can read safely."""
+    columns, known = {}, required | _OPTIONAL
+    stored = [key.partition(".")[2] for key in arrays if key.startswith(f"{table}.")]
+    for name in dict.fromkeys([*stored, *required]):
+        values = arrays.pop(f"{table}.{name}")
+        if values.shape != (length, *known.get(name, values.shape[1:])):
+            raise ValueError(f"{table}.{name} has the wrong shape")
+        if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
+            raise ValueError(f"{table}.{name} holds values that are not finite")
+        dtype, most = _INTEGERS.get(name, (np.float64, 0))
+        if most and not np.isin(values, range(most + 1)).all():
+            raise ValueError(f"{table}.{name} is out of range")
+        columns[name] = np.ascontiguousarray(values, dtype) if name in known else values
+    return columns

@@ -3,7 +3,6 @@
 import math
 import os
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -36,15 +35,6 @@ BEDPOSTX_FILES = (
 )
 
 
-class _Fibre(NamedTuple):
-    """One fascicle of each voxel, or zeros."""
-
-    dirs: Floats
-    probabilities: Floats
-    cone_angles: Floats
-    fractions: Floats
-
-
 def save_bedpostx(
     folder: str | os.PathLike[str],
     fit: EBPFit,
@@ -74,53 +64,46 @@ def save_bedpostx(
         If the fit has no probabilities and cones to draw from.
     """
     affine, mask = check_volume(fit, affine), volume_mask(fit)
-    fibres, rng = _fibres(fit[mask]), np.random.default_rng(rng)
+    dirs, *others = _fibres(fit[mask])
     # FSL mirrors an image of positive determinant as it reads it, but not its angles.
-    signs = file_to_array("fsl", affine).diagonal()
-    paths = {name: Path(folder, name) for name in BEDPOSTX_FILES}
-    with replacing_all(paths) as drafts:
-        maps, total = MapWriter(mask, affine), np.zeros(np.count_nonzero(mask))
-        for k, fibre in enumerate(fibres):
-            fibre = fibre._replace(dirs=fibre.dirs * signs)
-            samples = _sample(fibre, rng)
-            mean = samples[2].mean(axis=1)
-            total += mean
-            images = *samples, mean, fibre.dirs
-            for name, values in zip(_OF_A_FIBRE, images, strict=True):
+    dirs = dirs * file_to_array("fsl", affine).diagonal()
+    rng, total = np.random.default_rng(rng), np.zeros(len(dirs))
+    with replacing_all({name: Path(folder, name) for name in BEDPOSTX_FILES}) as drafts:
+        maps = MapWriter(mask, affine)
+        for k in range(_N_FIBRES):
+            samples = _sample([array[:, k] for array in (dirs, *others)], rng)
+            total += (mean := samples[2].mean(axis=1))
+            for name, values in zip(
+                _OF_A_FIBRE, (*samples, mean, dirs[:, k]), strict=True
+            ):
                 maps.write(drafts[name.format(k + 1)], values)
-            del samples, images, values  # before the next fibre's are made
+            del samples, values  # before the next fibre's are made
         maps.write(drafts[_TOTAL], total)
         maps.write(drafts[_MASK], np.ones(len(total), np.uint8))
 
 
-def _fibres(voxels: EBPFit) -> list[_Fibre]:
-    """Return the largest fascicles. A voxel that lists none gives its doubtful one."""
-    arrays = (
-        voxels.peak_dirs,
-        voxels.probabilities,
-        voxels.cone_angles,
-        voxels.fractions,
-    )
-    fibres = [_Fibre(*(a[:, k].copy() for a in arrays)) for k in range(_N_FIBRES)]
-    first, table = fibres[0], voxels._results.voxels
-    faint = (first.fractions == 0) & (table["doubtful_weight"] > 0)
-    first.dirs[faint] = table["doubtful_dir"][faint]
-    first.cone_angles[faint] = _DOUBTFUL_CONE
+def _fibres(voxels: EBPFit) -> list[Floats]:
+    """Return the fascicles' arrays. A voxel that lists none gives its doubtful one."""
+    names = "peak_dirs", "probabilities", "cone_angles", "fractions"
+    arrays = [getattr(voxels, name)[:, :_N_FIBRES].copy() for name in names]
+    axes, weights = map(voxels._voxels, ("doubtful_dir", "doubtful_weight"))
+    faint = (voxels.n_fascicles == 0) & (weights > 0)
     # Its weight is already its fraction times its probability.
-    first.probabilities[faint] = 1
-    first.fractions[faint] = table["doubtful_weight"][faint]
-    return fibres
+    doubtful = axes[faint], 1, _DOUBTFUL_CONE, weights[faint]
+    for array, values in zip(arrays, doubtful, strict=True):
+        array[faint, 0] = values
+    return arrays
 
 
-def _sample(fibre: _Fibre, rng: np.random.Generator) -> np.ndarray:
+def _sample(fibre: list[Floats], rng: np.random.Generator) -> np.ndarray:
     """Return the polar angles, azimuths and fractions, as (3, voxels, samples).
 
     A fibre that is absent from a draw points anywhere, as in bedpostx.
     """
     from dipy_ebp.tracking._draws import draw_fascicles  # DIPY imports slowly
 
-    samples = np.zeros((3, len(fibre.dirs), _N_SAMPLES), np.float32)
-    for start in range(0, len(fibre.dirs), _BATCH):
+    samples = np.zeros((3, len(fibre[0]), _N_SAMPLES), np.float32)
+    for start in range(0, len(fibre[0]), _BATCH):
         rows = slice(start, start + _BATCH)
         dirs, probabilities, cones, fractions = (
             array[rows, None].repeat(_N_SAMPLES, axis=1) for array in fibre

@@ -3,11 +3,15 @@
 Lengths are shares of the brain's own depth, so any species and voxel size will do.
 """
 
+from itertools import compress
+
 import numpy as np
 from dipy.segment.threshold import otsu
+from nibabel.affines import voxel_sizes
 from scipy import ndimage
 
 from dipy_ebp._core.arrays import Floats
+from dipy_ebp.io._images import Image
 
 _MOST_BACKGROUND = 0.4  # of the signal in the head
 _LEAST_LEVEL = 0.5  # of the level nearby; skull, scalp and muscle are darker
@@ -16,8 +20,13 @@ _LEAST_PART = 0.15  # of the largest, for a separate part to be kept
 _STRIPPED = 0.75  # of the voxels with any signal, in a scan that holds only brain
 
 
-def find_brain(b0: Floats, weighted: Floats, sides: Floats) -> np.ndarray:
-    """Return the brain in two mean images; or all with a signal, if that is all."""
+def make_mask(scan: Image, kept: np.ndarray, is_b0: np.ndarray) -> np.ndarray:
+    """Return the brain; or all with a signal, if the scan holds nothing else."""
+    sums, sides = np.zeros((2, *scan.grid)), voxel_sizes(scan.affine)
+    for volume, unweighted in zip(compress(scan.volumes(), kept), is_b0, strict=True):
+        sums[int(unweighted)] += np.nan_to_num(volume, posinf=0, neginf=0)
+    weighted = sums[0].clip(0) / np.sum(~is_b0)
+    b0 = sums[1].clip(0) / is_b0.sum() if is_b0.any() else weighted
     measured = (b0 > 0) | (weighted > 0)
     # Alone, the b0s lose deep white matter, and the others lose the ventricles.
     signal = np.sqrt(weighted * b0)
@@ -33,30 +42,26 @@ def find_brain(b0: Floats, weighted: Floats, sides: Floats) -> np.ndarray:
         # the other's weighted signal, and air does not.
         or np.median(b0[~head]) > np.median(weighted[head])
     ):
-        return _filled(measured)
+        return ndimage.binary_fill_holes(measured)
 
-    depth = _depths(_filled(head), sides).max()
+    depth = _depths(ndimage.binary_fill_holes(head), sides).max()
     bright = [
         image > _LEAST_LEVEL * _local_mean(image, head, _NEARBY * depth / sides)
         for image in (b0, signal)
     ]
-    tissue = _filled(head & bright[0] & bright[1])
+    tissue = ndimage.binary_fill_holes(head & bright[0] & bright[1])
     brain = _without_attachments(tissue, _BRIDGE * depth, sides)
     # A voxel more keeps the cortex's edge, which is part CSF and part skull.
     brain = ndimage.binary_dilation(brain, mask=head | bright[1])
     brain = _closed(brain, _BRIDGE * depth, sides)
     if (brain & measured).sum() > _STRIPPED * measured.sum():
-        return _filled(measured)
+        return ndimage.binary_fill_holes(measured)
     return brain
-
-
-def _filled(mask: np.ndarray) -> np.ndarray:
-    return ndimage.binary_fill_holes(mask)
 
 
 def _closed(mask: np.ndarray, radius: float, sides: Floats) -> np.ndarray:
     """Fill hollows that are narrower than a ball, such as dark nuclei leave."""
-    swollen = _filled(_depths(~mask, sides) <= radius)
+    swollen = ndimage.binary_fill_holes(_depths(~mask, sides) <= radius)
     return mask | (_depths(swollen, sides) > radius)
 
 

@@ -10,13 +10,7 @@ from dipy.core.gradients import GradientTable, gradient_table
 
 from dipy_ebp._core.acquisition import check_fittable, read_table
 from dipy_ebp._core.arrays import Floats
-from dipy_ebp._core.btensors import (
-    LINEAR,
-    PLANAR,
-    SPHERICAL,
-    round_shapes,
-    unit_tensors,
-)
+from dipy_ebp._core.btensors import LINEAR, SPHERICAL, round_shapes, unit_tensors
 from dipy_ebp._core.frames import file_to_array
 from dipy_ebp.io._numbers import read_numbers
 
@@ -58,7 +52,18 @@ def read_gradients(bvals_path: Path, bvecs_path: Path, bvec_frame: str) -> Gradi
             )
         return table
 
-    bvecs, bvals = _as_vectors(bvecs_path, second), _as_list(bvals_path, first)
+    if 3 not in second.shape:
+        raise ValueError(
+            f"{bvecs_path}: the file has {_shape(second)}; b-vectors must be three "
+            "rows, three columns, or MRtrix3's four columns x, y, z, b. Convert any "
+            "other table, such as a Camino scheme, to bval and bvec files."
+        )
+    if not _is_list(first):
+        raise ValueError(
+            f"{bvals_path}: the file has {_shape(first)}; b-values must be one row or "
+            "one column, unless a four-column table is given as both bvals and bvecs."
+        )
+    bvals, bvecs = first.ravel(), second.T if len(second) == 3 else second
     if len(bvals) != len(bvecs):
         raise ValueError(
             f"{bvals_path}: the file has {len(bvals)} b-values, but {bvecs_path} has "
@@ -70,7 +75,18 @@ def read_gradients(bvals_path: Path, bvecs_path: Path, bvec_frame: str) -> Gradi
 
 def read_mrtrix_table(path: Path, rows: Floats, bvec_frame: str) -> Gradients:
     """Return rows of x, y, z and b, with b scaled as MRtrix3 scales it."""
-    _check_mrtrix_table(path, rows, bvec_frame)
+    largest = np.abs(np.nan_to_num(rows)).max(axis=0)
+    if largest[0] > 2 > largest[3]:
+        raise ValueError(
+            f"{path}: the first of four columns holds b-values, as in DSI Studio's "
+            "tables, or row numbers. Only MRtrix3's order x, y, z, b is read; save "
+            "this table as bval and bvec files."
+        )
+    if bvec_frame == "voxel":
+        raise ValueError(
+            f"{path}: a four-column table is in the scanner frame, so bvec_frame "
+            "cannot be 'voxel'."
+        )
     bvals, bvecs = rows[:, 3], rows[:, :3]
     with np.errstate(over="ignore", invalid="ignore"):
         squares = np.sum(bvecs**2, axis=1)
@@ -81,16 +97,15 @@ def read_mrtrix_table(path: Path, rows: Floats, bvec_frame: str) -> Gradients:
             bvals, bvecs = bvals * squares, bvecs / np.sqrt(squares)[:, None]
     _check_bvals(path, bvals)
     # Where the vectors set b, a zero vector sets it to zero. Elsewhere it is a trace.
-    if scaling > _SCALED or (rows[:, 3] == rows[0, 3]).all():
-        if (bvals[is_zero] > _MOST_B0).any() and (rows[:, 3] <= _MOST_B0).any():
-            warnings.warn(
-                f"{path}: the vectors scale b, so zero vectors are taken for b0s "
-                "whatever their b-value, as in MRtrix3. Remove any trace volumes.",
-                stacklevel=2,
-            )
-        zeroed, bvals = is_zero & (bvals > _MOST_B0), np.where(is_zero, 0, bvals)
-        return Gradients(bvals, bvecs, "scanner", path, path, zeroed)
-    return Gradients(bvals, bvecs, "scanner", path, path)
+    is_zero &= scaling > _SCALED or np.ptp(rows[:, 3]) == 0
+    zeroed = is_zero & (bvals > _MOST_B0)
+    if zeroed.any() and (rows[:, 3] <= _MOST_B0).any():
+        warnings.warn(
+            f"{path}: the vectors scale b, so zero vectors are taken for b0s whatever "
+            "their b-value, as in MRtrix3. Remove any trace volumes.",
+            stacklevel=2,
+        )
+    return Gradients(np.where(is_zero, 0, bvals), bvecs, "scanner", path, path, zeroed)
 
 
 def _check_bvals(path: Path, bvals: Floats) -> None:
@@ -104,7 +119,7 @@ def _check_bvals(path: Path, bvals: Floats) -> None:
 
 def read_shapes(path: Path, gradients: Gradients, b0_threshold: float) -> Floats:
     """Return the shape of each measurement's b-tensor. That of a b0 is not read."""
-    values, count = read_numbers(path).values, len(gradients.bvals)
+    values, count = read_numbers(path)[0], len(gradients.bvals)
     if not _is_list(values) or values.size != count:
         raise ValueError(
             f"{path}: the file has {_shape(values)}; it must be one row or one column "
@@ -121,7 +136,7 @@ def read_shapes(path: Path, gradients: Gradients, b0_threshold: float) -> Floats
     if np.isnan(shapes).any():
         at = np.isnan(shapes).argmax()
         kind = "cigar-shaped" if values[at] > 0 else "oblate"
-        kind = kind if PLANAR < values[at] < LINEAR else "no shape of a b-tensor"
+        kind = kind if -0.5 < values[at] < 1 else "no shape of a b-tensor"
         raise ValueError(
             f"{path}: shape {at + 1} is {values[at]:g}, which is {kind}. Only 1 "
             "(linear), -0.5 (planar) and 0 (spherical) are modelled."
@@ -194,45 +209,6 @@ def _has_four_columns(values: Floats) -> bool:
 
 def _shape(values: Floats) -> str:
     return f"{values.shape[0]} row(s) of {values.shape[1]} number(s)"
-
-
-def _as_list(path: Path, values: Floats) -> Floats:
-    if _is_list(values):
-        return values.ravel()
-    advice = ""
-    if _has_four_columns(values):
-        advice = " Give a four-column table as both bvals and bvecs."
-    raise ValueError(
-        f"{path}: the file has {_shape(values)}; b-values must be one row or one "
-        f"column.{advice}"
-    )
-
-
-def _as_vectors(path: Path, values: Floats) -> Floats:
-    if 3 in values.shape:
-        return values.T if len(values) == 3 else values
-    advice = ""
-    if min(values.shape) > 4:
-        advice = " Convert a Camino scheme or an MDT protocol to bval and bvec files."
-    raise ValueError(
-        f"{path}: the file has {_shape(values)}; b-vectors must be three rows, three "
-        f"columns, or MRtrix3's four columns x, y, z, b.{advice}"
-    )
-
-
-def _check_mrtrix_table(path: Path, values: Floats, bvec_frame: str) -> None:
-    largest = np.abs(np.nan_to_num(values)).max(axis=0)
-    if largest[0] > 2 > largest[3]:
-        raise ValueError(
-            f"{path}: the first of four columns holds b-values, as in DSI Studio's "
-            "tables, or row numbers. Only MRtrix3's order x, y, z, b is read; save "
-            "this table as bval and bvec files."
-        )
-    if bvec_frame == "voxel":
-        raise ValueError(
-            f"{path}: a four-column table is in the scanner frame, so bvec_frame "
-            "cannot be 'voxel'."
-        )
 
 
 def _unit_vectors(gradients: Gradients, weighted: np.ndarray) -> Floats:

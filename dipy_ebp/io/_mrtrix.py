@@ -1,5 +1,6 @@
 """Exporting a fit in MRtrix3's basis, frame and file layouts."""
 
+import dataclasses
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,9 +13,9 @@ from dipy_ebp._core.atomic import replacing_all
 from dipy_ebp._core.frames import array_to_scanner
 from dipy_ebp._model import EBPFit
 from dipy_ebp._parallel.threads import count_workers
+from dipy_ebp._results.odf import project_odf
 from dipy_ebp._results.tissues import tissue_shares
 from dipy_ebp._volume import check_volume, volume_mask
-from dipy_ebp.io._fod import UNIT, make_fod
 from dipy_ebp.io._maps import MapWriter
 from dipy_ebp.io._mif import write_mif
 from dipy_ebp.io._references import choose_references
@@ -32,6 +33,13 @@ MRTRIX_FILES = (
     *(_FOD, *_TISSUES.values(), _PEAKS, _TRACTSEG_PEAKS),
     *(_INDEX, _DIRECTIONS, _DENSITY, _FRACTION, *UNCERTAINTY_FILES),
 )
+
+_UNIT = 1 / np.sqrt(4 * np.pi)  # the first coefficient of a function with integral 1
+# To MRtrix3 an all-zero FOD is outside the image, where ACT lets streamlines end.
+_LEAST_DENSITY = 1e-4
+# A series rings around a lobe that is narrower than this over the root of its order.
+# MRtrix3 takes a crest of 0.1 for a fibre, and at this width they stay under 0.075.
+_RINGING_WIDTH = 0.5
 
 
 def save_mrtrix(
@@ -68,12 +76,8 @@ def save_mrtrix(
         The references that were used.
     """
     affine, mask = check_volume(fit, affine), volume_mask(fit)
-    voxels, rotation, n_threads = (
-        fit[mask],
-        array_to_scanner(affine),
-        count_workers(n_jobs),
-    )
-    own, field = voxels._scale.references, voxels._scale.field
+    voxels, rotation = fit[mask], array_to_scanner(affine)
+    field, own, _ = voxels._scale
     used = choose_references(own, references or {})
     present = np.arange(voxels.fractions.shape[1]) < voxels.n_fascicles[:, None]
     densities = voxels.densities / (used["density"] * field[:, None])
@@ -95,12 +99,18 @@ def save_mrtrix(
     paths = {name: Path(folder, name) for name in MRTRIX_FILES if name not in absent}
     with replacing_all(paths) as drafts:
         maps = MapWriter(mask, affine)
-        fod = make_fod(voxels, fixels[_DENSITY], gain, rotation, n_threads)
+        fod = _make_fod(voxels, fixels[_DENSITY], gain, rotation, count_workers(n_jobs))
         maps.write(drafts[_FOD], fod)
         for tissue, name in _TISSUES.items():
             amounts = tissue_shares(voxels._results)[tissue] * s0 / used[tissue]
-            maps.write(drafts[name], UNIT * amounts[:, None])
-        _write_fixels(drafts, fixels, mask, voxels.n_fascicles, affine)
+            maps.write(drafts[name], _UNIT * amounts[:, None])
+        counts, index = voxels.n_fascicles, np.zeros((*mask.shape, 2), "<u4")
+        index[mask] = np.column_stack(
+            [counts, (counts.cumsum() - counts) * (counts > 0)]
+        )
+        write_mif(drafts[_INDEX], index, affine, f"nfixels: {counts.sum()}")
+        for name, values in fixels.items():
+            write_mif(drafts[name], np.c_[values][..., None].astype("<f4"), np.eye(4))
         axes = np.zeros(voxels.peak_dirs.shape)
         axes[present] = fixels[_DIRECTIONS]
         maps.write(drafts[_PEAKS], axes * voxels.fractions[..., None])
@@ -110,18 +120,22 @@ def save_mrtrix(
     return used
 
 
-def _write_fixels(
-    paths: dict[str, Path],
-    data: dict[str, Floats],
-    mask: np.ndarray,
-    counts: np.ndarray,
-    affine: Floats,
-) -> None:
-    counts = counts.astype(int)
-    index = np.zeros((*mask.shape, 2), dtype="<u4", order="F")
-    offsets = np.where(counts, np.cumsum(counts) - counts, 0)
-    index[mask] = np.column_stack([counts, offsets])
-    write_mif(paths[_INDEX], index, affine, f"nfixels: {counts.sum()}")
-    for name, values in data.items():
-        rows = np.atleast_3d(values if values.ndim > 1 else values[:, None])
-        write_mif(paths[name], rows.astype("<f4"), np.eye(4))
+def _make_fod(
+    voxels: EBPFit, masses: Floats, gain: Floats, rotation: Floats, n_threads: int
+) -> Floats:
+    """Return the FODs of a list of voxels.
+
+    Each fascicle's lobe integrates to its row of `masses`. A doubtful one has only a
+    share of S0, which its voxel's `gain` turns into a mass.
+    """
+    results, order = voxels._results, voxels.model.sh_order_max
+    doubtful = results.voxels.get("doubtful_weight", 0) * gain
+    lobes = dataclasses.replace(
+        results,
+        voxels=results.voxels | {"doubtful_weight": doubtful},
+        fascicles=results.fascicles | {"fractions": masses},
+    )
+    basis, width = (order, "tournier07", False), _RINGING_WIDTH / np.sqrt(order)
+    fod = project_odf(lobes, voxels._mask, *basis, n_threads, width, rotation)
+    fod[:, 0] = np.maximum(fod[:, 0], _LEAST_DENSITY * _UNIT)
+    return fod

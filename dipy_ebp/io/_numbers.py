@@ -8,7 +8,6 @@ import codecs
 import re
 import unicodedata
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -34,15 +33,8 @@ class LimitError(ValueError):
     """A file is larger than any real one."""
 
 
-class Table(NamedTuple):
-    """A file's numbers, and the words of each line or comment above them."""
-
-    values: Floats
-    headings: list[list[str]]
-
-
-def read_numbers(path: Path) -> Table:
-    """Return a file's rectangle of numbers."""
+def read_numbers(path: Path) -> tuple[Floats, list[list[str]]]:
+    """Return a file's rectangle of numbers, and the words of each line above them."""
     lines: list[tuple[int, str]] = []
     headings: list[list[str]] = []
     count, max_count = 0, 5 * MAX_MEASUREMENTS
@@ -70,7 +62,7 @@ def read_numbers(path: Path) -> Table:
     values = [[float(text.replace(",", ".")) for text in row] for row in rows.values()]
     if max(len(values), len(values[0])) > MAX_MEASUREMENTS:
         raise LimitError(too_long)
-    return Table(np.array(values), headings)
+    return np.array(values), headings
 
 
 def _read_text(path: Path) -> str:

@@ -12,17 +12,12 @@ from dipy_ebp.io._references import check_references
 
 _FORMAT, _VERSION = "dipy_ebp prior", 2  # version 1 has no reference for densities
 _MAX_BYTES = 10**6
-
-
-def belongs_to_one_scan(field: str) -> bool:
-    """Tell whether a field of `Prior` describes a scan, and not the study's tissue."""
-    return field in ("sigma", "noise_inflation", "outlier_rate")
+_OF_ONE_SCAN = "sigma", "noise_inflation", "outlier_rate"
 
 
 def shared_fields(prior: Prior) -> dict[str, Any]:
-    """Return the fields that a study shares."""
-    names = (field.name for field in dataclasses.fields(prior))
-    return {n: getattr(prior, n) for n in names if not belongs_to_one_scan(n)}
+    """Return the fields that describe a study's tissue, and not one scan."""
+    return {n: v for n, v in dataclasses.asdict(prior).items() if n not in _OF_ONE_SCAN}
 
 
 def save_prior(path: str | os.PathLike[str], prior: Prior) -> None:
@@ -90,8 +85,7 @@ def _parse(content: Any) -> tuple[Prior, dict[str, float]]:
     fields, references = content.get("prior"), content.get("references") or {}
     if not (isinstance(fields, dict) and isinstance(references, dict)):
         raise ValueError("its prior and its references must each be named values")
-    known = {field.name for field in dataclasses.fields(Prior)}
-    if unknown := sorted(fields.keys() - known):
+    if unknown := sorted(fields.keys() - dataclasses.asdict(Prior())):
         raise ValueError(f"{unknown[0]!r} is misspelt, or from a newer release")
-    prior = Prior(**{n: v for n, v in fields.items() if not belongs_to_one_scan(n)})
+    prior = Prior(**{n: v for n, v in fields.items() if n not in _OF_ONE_SCAN})
     return prior, check_references(references)

@@ -1,6 +1,7 @@
 """Reading an image, its gradients and its mask, and checking that they agree."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -8,10 +9,10 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 
 from dipy_ebp._core.btensors import LINEAR
-from dipy_ebp._core.frames import Frame
-from dipy_ebp._core.inputs import known_sigmas
+from dipy_ebp._core.deviations import check_grad_dev
+from dipy_ebp._core.frames import Frame, array_to_scanner, file_to_array
+from dipy_ebp._core.inputs import check_mask, known_sigmas
 from dipy_ebp.io._beside import complete_files, warn_of_other_vectors
-from dipy_ebp.io._grad_dev import read_grad_dev
 from dipy_ebp.io._gradients import (
     make_table,
     read_gradients,
@@ -19,7 +20,6 @@ from dipy_ebp.io._gradients import (
     read_shapes,
 )
 from dipy_ebp.io._images import Image
-from dipy_ebp.io._masks import make_mask, read_mask
 
 AnyPath = str | os.PathLike[str]
 
@@ -173,12 +173,14 @@ def read_scan(
     if unmasked:
         inside = np.ones(image.grid, dtype=bool)
     elif "mask" in files:
-        inside = read_mask(files["mask"], image)
+        inside = _read_mask(files["mask"], image)
     else:
+        from dipy_ebp.io._brain import make_mask  # slow to import
+
         inside = make_mask(image, kept, gtab.b0s_mask)
     grad_dev = sigma = None
     if "grad_dev" in files:
-        grad_dev = read_grad_dev(files["grad_dev"], image, inside, bvec_frame)
+        grad_dev = _read_grad_dev(files["grad_dev"], image, inside, bvec_frame)
     if "sigma" in files:
         sigma = Image(files["sigma"]).read_map(image).astype(float)
         sigma[inside] = known_sigmas(
@@ -188,3 +190,36 @@ def read_scan(
     warn_of_other_vectors(image, gradients)
     data = image.read(kept, None if whole else inside)
     return Source(image, data, gtab, kept, inside, gradients.frame, grad_dev, sigma)
+
+
+def _read_mask(path: Path, scan: Image) -> np.ndarray:
+    values = Image(path).read_map(scan)
+    inside = check_mask(values, (*scan.grid, scan.n_volumes))
+    levels = values[inside]
+    if len(levels) and levels.min() != levels.max():
+        faint = np.count_nonzero(levels < levels.max() / 2)
+        warnings.warn(
+            f"{path}: the mask is not binary. Every non-zero voxel is fitted, which "
+            f"adds {faint:,} to the {len(levels) - faint:,} that reach half of its "
+            "largest value.",
+            stacklevel=2,
+        )
+    return inside
+
+
+def _read_grad_dev(path: Path, scan: Image, mask: np.ndarray, frame: str) -> np.ndarray:
+    """Turn the file from `frame` into array axes, whichever frame the table has."""
+    image = Image(path)
+    values = image.read_maps(scan, 9)
+    own, theirs = (
+        array_to_scanner(each.affine) @ file_to_array(frame, each.affine)
+        for each in (image, scan)
+    )
+    if image.is_oriented and scan.is_oriented and not np.allclose(own, theirs, 0, 0.1):
+        raise ValueError(
+            f"{path}: the image has other axes than {scan.path}, so it is not known "
+            "along which its nine numbers lie. Store both as they were acquired."
+        )
+    check_grad_dev(values, mask, f"{path}: the image")
+    signs = file_to_array(frame, scan.affine).diagonal()
+    return values * np.outer(signs, signs).ravel().astype(np.float32)

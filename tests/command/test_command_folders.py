@@ -80,6 +80,9 @@ def test_killed_job_does_not_block_the_next(command, scans):
 def test_prior_is_learned_by_one_job_at_a_time(command, scans):
     with claiming(Path("p.json")):
         assert "another job" in command(*scans[0], "--learn_prior", "p.json")[0]
+    Path(".partial-0123abcd-p.json").write_text("a killed job's")
+    assert command(*scans[0], "--learn_prior", "p.json")[0] == 0
+    assert not list(Path().glob(".*"))
 
 
 def test_claim_has_one_holder_however_jobs_come_and_go(tmp_path):

@@ -1,5 +1,6 @@
 """Writing a fit's files, and then each further output."""
 
+import dataclasses
 import logging
 import warnings
 from collections.abc import Callable
@@ -52,49 +53,43 @@ def fit_writes(
     return [partial(write, name, drafts[name]) for name in drafts if name != RECORD]
 
 
+@dataclasses.dataclass
 class Extras:
     """Has a method for each further group of files, which gets the first one's path."""
 
-    def __init__(
-        self,
-        fit: EBPFit,
-        scan: Source,
-        spoiled: Spoiled | None,
-        settings: Settings,
-        record: Record,
-    ) -> None:
-        self._fit, self._scan, self._spoiled = fit, scan, spoiled
-        self._settings, self._record = settings, record
-        self._affine = scan.image.affine
-        self._lines: Any = None
+    fit: EBPFit
+    scan: Source
+    spoiled: Spoiled | None
+    settings: Settings
+    record: Record
+    lines: Any = None
 
     def off_grid(self, path: Path) -> None:
-        pam = self._fit[self._scan.mask].to_pam(affine=self._affine, off_grid=True)
+        pam = self.fit[self.scan.mask].to_pam(affine=self.fit.affine, off_grid=True)
         with replacing(path) as draft:
-            write_pam(draft, pam, self._scan.mask)
+            write_pam(draft, pam, self.scan.mask)
 
     def mrtrix(self, path: Path) -> None:
-        used = self._record["references"]["used"]
-        n_jobs = max(count_workers(self._settings.num_threads) - 1, 1)  # one draws
-        save_mrtrix(path.parent, self._fit, references=used, n_jobs=n_jobs)
+        used = self.record["references"]["used"]
+        n_jobs = max(count_workers(self.settings.num_threads) - 1, 1)  # one draws
+        save_mrtrix(path.parent, self.fit, references=used, n_jobs=n_jobs)
 
     def bedpostx(self, path: Path) -> None:
-        save_bedpostx(path.parent, self._fit, rng=0)
+        save_bedpostx(path.parent, self.fit, rng=0)
 
     def tractogram(self, path: Path) -> None:
         """Track from seeds all over the white matter, the same at each run."""
         from dipy_ebp.tracking import track  # DIPY's trackers import slowly
 
-        count, n_jobs = self._settings.n_seeds or 0, self._settings.num_threads
+        count, n_jobs = self.settings.n_seeds or 0, self.settings.num_threads
         logger.info("Tracking from %s seeds", f"{count:,}")
-        white = np.argwhere(self._fit.stopping_map > _LEAST_SEEDED)
+        white = np.argwhere(self.fit.stopping_map > _LEAST_SEEDED)
         rng, verbose = np.random.default_rng(0), logger.isEnabledFor(logging.INFO)
         # Shuffled, so that the start of the file is a fair sample of it.
         voxels = np.resize(rng.permutation(white), (count if len(white) else 0, 3))
-        seeds = apply_affine(
-            self._affine, voxels + rng.uniform(-0.5, 0.5, voxels.shape)
-        )
-        lines = track(self._fit, seeds, n_jobs=n_jobs, verbose=verbose)
+        places = voxels + rng.uniform(-0.5, 0.5, voxels.shape)
+        seeds = apply_affine(self.fit.affine, places)
+        lines = track(self.fit, seeds, n_jobs=n_jobs, verbose=verbose)
         if not len(lines):
             warnings.warn(
                 "The tractogram is empty: no fascicle leads on from a voxel whose "
@@ -102,20 +97,20 @@ class Extras:
                 stacklevel=1,
             )
         with replacing(path) as draft:
-            write_tractogram(draft, lines, self._fit.shape, self._affine)
-        self._lines, self._record["streamlines"] = lines, len(lines)
+            write_tractogram(draft, lines, self.fit.shape, self.scan.image.affine)
+        self.lines, self.record["streamlines"] = lines, len(lines)
 
     def sheet(self, path: Path) -> None:
         with warnings.catch_warnings(action="ignore"):  # none is about the scan
             from dipy_ebp.plot import save_sheet
-        record, scan = self._record, self._scan
-        frame = f"b-vectors: {describe_frame(scan.frame, self._affine)}."
+        record, scan = self.record, self.scan
+        frame = f"b-vectors: {describe_frame(scan.frame, scan.image.affine)}."
         notes = [
             str(scan.image.path),
             " ".join([*summarise(record), frame]),
             *(f"Warning: {caution}" for caution in record["warnings"][-4:]),
         ]
-        shown = {"data": scan.data, "sigma": scan.sigma, "streamlines": self._lines}
+        shown = {"data": scan.data, "sigma": scan.sigma, "streamlines": self.lines}
         save_sheet(
-            path, self._fit, spoiled=self._spoiled, notes="\n".join(notes), **shown
+            path, self.fit, spoiled=self.spoiled, notes="\n".join(notes), **shown
         )

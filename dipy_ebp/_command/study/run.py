@@ -14,6 +14,7 @@ from dipy_ebp._command.study.destination import Destination, plan_jobs
 from dipy_ebp._command.study.pairing import pair_files
 from dipy_ebp._command.study.prior import learn_from, write_study_prior
 from dipy_ebp._command.study.table import TABLE, make_rows, show_table, write_table
+from dipy_ebp._core.atomic import remove_abandoned_drafts
 from dipy_ebp.io._prior import read_prior
 
 _MOST_NAMED = 10
@@ -71,6 +72,7 @@ class Study:
     def learn(self, path: Path) -> None:
         """Write one prior for all the scans."""
         with claiming(path):
+            remove_abandoned_drafts(path)
             if path.exists():
                 read_prior(path)  # --force replaces a prior, but no other file
             if os.path.lexists(path) and not self._force:

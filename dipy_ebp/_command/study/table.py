@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -63,7 +64,10 @@ COLUMNS: dict[str, tuple[str, Callable[[Record], float]]] = {
 def make_rows(records: dict[Path, Record], faults: dict[Path, str]) -> list[Row]:
     """Return a row for each scan, whether it has results or has failed."""
     scans = sorted({*records, *faults})
-    values = {name: _column(name, records, scans) for name in COLUMNS}
+    values = {name: np.full(len(scans), np.nan) for name in COLUMNS}
+    for (at, scan), (name, (_, read)) in product(enumerate(scans), COLUMNS.items()):
+        with suppress(LookupError, TypeError):  # failed, or from an earlier release
+            values[name][at] = read(records[scan])
     unusual = {name: _unusual(name, column) for name, column in values.items()}
     rows = []
     for at, scan in enumerate(scans):
@@ -103,14 +107,6 @@ def show_table(rows: list[Row]) -> str:
 def _notes(record: Record) -> list[str]:
     release = other_release(record)
     return [f"Made by release {release}."] * bool(release) + record["warnings"]
-
-
-def _column(name: str, records: dict[Path, Record], scans: list[Path]) -> np.ndarray:
-    values = np.full(len(scans), np.nan)
-    for at, scan in enumerate(scans):
-        with suppress(LookupError, TypeError):  # failed, or from an earlier release
-            values[at] = COLUMNS[name][1](records[scan])
-    return values
 
 
 def _unusual(name: str, values: np.ndarray) -> np.ndarray:
