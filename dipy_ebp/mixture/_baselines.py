@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._family import KernelFamily
-from ._oracle import UserOracle, make_oracle
-from ._path import follow_path, single_step
+from ._oracle import UserOracle
+from ._path import follow_path
 from ._problem import Mixture, Problem
 from ._result import MixtureResult
 
@@ -39,7 +39,7 @@ def grid_nnls(
         With a path of one entry.
     """
     problem = Problem(family, signal, penalty, total, train, validation)
-    return single_step(problem, problem.refit(problem.check_grid(grid)))
+    return problem.result(problem.fit_grid(grid))
 
 
 def l2boost(
@@ -80,18 +80,8 @@ tol, seed
     def add_kernel(mixture: Mixture, theta: np.ndarray) -> Mixture:
         kernel = problem.kernels(theta[None])[0]
         weight = kernel @ mixture.residual / (kernel @ kernel)
-        return Mixture(
-            np.vstack([mixture.params, theta]),
-            np.r_[mixture.weights, weight],
-            mixture.residual - weight * kernel,
-        )
+        params = np.vstack([mixture.params, theta])
+        return problem.mixture(params, np.r_[mixture.weights, weight])
 
-    return follow_path(
-        problem,
-        problem.empty_mixture(),
-        make_oracle(problem, oracle, n_restarts, seed),
-        add_kernel,
-        max_iter=max_iter,
-        patience=patience,
-        tol=tol,
-    )
+    options = oracle, n_restarts, max_iter, patience, tol, seed
+    return follow_path(problem, problem.empty_mixture(), add_kernel, *options)

@@ -8,7 +8,6 @@ from scipy import sparse
 
 from ._cells import Cell
 from ._family import KernelFamily
-from ._path import single_step
 from ._problem import Problem, solve_nnls
 from ._result import MixtureResult
 
@@ -65,7 +64,7 @@ def continuous_basis_pursuit(
     )
     active = weights > 0
     params = family._project(centres[active] + moments[active] / weights[active, None])
-    return single_step(problem, problem.mixture(params, weights[active]))
+    return problem.result(problem.mixture(params, weights[active]))
 
 
 def _solve_over_vertices(

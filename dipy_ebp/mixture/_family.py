@@ -14,7 +14,7 @@ from ._checks import check_bounds, check_count, check_finite
 _DIFFERENCE_STEP = 1e-6
 _BOUNDS_TOLERANCE = 1e-6
 
-Projection = Callable[[np.ndarray], ArrayLike]
+Function = Callable[[np.ndarray], ArrayLike]
 Sampler = Callable[[int, np.random.Generator], ArrayLike]
 Tiling = Callable[[np.ndarray], Iterable[Sequence[ArrayLike]]]
 
@@ -65,18 +65,14 @@ class KernelFamily:
     (8, 50)
     """
 
-    _projection: Projection | None = None
-    _sampler: Sampler | None = None
-    _tiling: Tiling | None = None
-
     def __init__(
         self,
-        kernel: Callable[[np.ndarray], ArrayLike],
+        kernel: Function,
         bounds: ArrayLike,
         *,
-        jacobian: Callable[[np.ndarray], ArrayLike] | None = None,
+        jacobian: Function | None = None,
         vectorized: bool = False,
-        project: Projection | None = None,
+        project: Function | None = None,
         sample: Sampler | None = None,
         cells: Tiling | None = None,
     ) -> None:
@@ -152,37 +148,13 @@ class KernelFamily:
         return derivatives
 
     def _call(
-        self,
-        function: Callable[[np.ndarray], ArrayLike],
-        name: str,
-        params: np.ndarray,
-        shape: tuple[int, ...],
+        self, function: Function, name: str, params: np.ndarray, shape: tuple[int, ...]
     ) -> np.ndarray:
-        """Call the user's function on each row, and check what comes back."""
         if not len(params):
             return np.empty((0, *shape))
-
-        def checked(argument: np.ndarray) -> np.ndarray:
-            output = np.asarray(function(argument.copy()))
-            expected = argument.shape[:-1] + shape
-            if output.shape != expected:
-                raise ValueError(
-                    f"{name} must return shape {expected}, got {output.shape}"
-                )
-            if output.dtype.kind not in "biuf":
-                raise ValueError(f"{name} must return real numbers, got {output.dtype}")
-            return output.astype(float)
-
         if self._vectorized:
-            values = checked(params)
-        else:
-            values = np.array([checked(theta) for theta in params])
-        finite = np.isfinite(values).reshape(len(params), -1).all(axis=1)
-        if not finite.all():
-            raise ValueError(
-                f"{name} returned NaN or infinity at theta = {params[~finite][0]}"
-            )
-        return values
+            return _ask(function, name, params, (len(params), *shape))
+        return np.array([_ask(function, name, theta, shape) for theta in params])
 
     def _check_params(self, params: ArrayLike, name: str) -> np.ndarray:
         """Return `params` as a (K, D) array of members of the family."""
@@ -204,25 +176,18 @@ class KernelFamily:
             )
         return projected
 
-    def _blocked(self, params: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        """Mark the parameters that a bound keeps from moving along `direction`."""
-        return ((params <= self._low) & (direction <= 0)) | (
-            (params >= self._high) & (direction >= 0)
-        )
-
     def _project(self, params: np.ndarray) -> np.ndarray:
         if self._projection is not None and len(params):
-            members = self._projection(params.copy())
-            params = _check_answer(members, "project", params.shape)
+            params = _ask(self._projection, "project", params, params.shape)
         return np.clip(params, self._low, self._high)
 
     def _sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         shape = (count, len(self.bounds))
         if self._sampler is None:
             return self._project(rng.uniform(self._low, self._high, shape))
-        members = _check_answer(self._sampler(count, rng), "sample", shape)
-        self._check_params(members, "sample's answer")
-        return np.clip(members, self._low, self._high)
+        if np.shape(members := self._sampler(count, rng)) != shape:
+            raise ValueError(f"sample must return shape {shape}")
+        return self._check_params(members, "sample's answer")
 
     def _cells(self, grid: np.ndarray) -> list[Cell]:
         if self._tiling is not None:
@@ -238,11 +203,17 @@ class KernelFamily:
         return product_cells(grid, factors)
 
 
-def _check_answer(answer: ArrayLike, name: str, shape: tuple[int, ...]) -> np.ndarray:
-    array = check_finite(answer, f"{name}'s answer")
-    if array.shape != shape:
-        raise ValueError(f"{name} must return shape {shape}, got {array.shape}")
-    return array
+def _ask(function: Function, name: str, theta: np.ndarray, shape: tuple) -> np.ndarray:
+    """Call one of the user's functions, and check what comes back."""
+    output = np.asarray(function(theta.copy()))
+    if output.shape != shape:
+        raise ValueError(f"{name} must return shape {shape}, got {output.shape}")
+    if output.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must return real numbers, got {output.dtype}")
+    if not np.isfinite(output).all():
+        first = np.argwhere(~np.isfinite(output))[0, : theta.ndim - 1]
+        raise ValueError(f"{name} returned NaN or infinity at theta = {theta[*first]}")
+    return output.astype(float)
 
 
 def check_grid_shape(shape: int | Sequence[int], n_axes: int) -> list[int]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ._checks import check_count, check_non_negative
-from ._oracle import Oracle
+from ._oracle import UserOracle, correlations, search
 from ._problem import Mixture, Problem
 from ._result import Iterate, MixtureResult
 
@@ -13,50 +13,42 @@ from ._result import Iterate, MixtureResult
 def follow_path(
     problem: Problem,
     mixture: Mixture,
-    oracle: Oracle,
     add_kernel: Callable[[Mixture, np.ndarray], Mixture],
-    *,
+    oracle: UserOracle | None,
+    n_restarts: int,
     max_iter: int,
     patience: int | None,
     tol: float,
+    seed: int | np.random.Generator,
 ) -> MixtureResult:
     """Add the oracle's kernels to `mixture` until a stopping rule holds."""
+    check_count(n_restarts, "n_restarts", 1)
     check_count(max_iter, "max_iter", 0)
-    if patience is not None:
-        check_count(patience, "patience", 1)
+    most_idle = np.inf if patience is None else check_count(patience, "patience", 1)
     negligible = check_non_negative(tol, "tol") * float(np.linalg.norm(problem.target))
 
     path: list[Iterate] = []
-    selected = 0
-    stop_reason = "max_iter"
+    rng, selected, stop_reason = np.random.default_rng(seed), 0, "converged"
     for iteration in range(max_iter + 1):
-        theta, correlation = oracle(mixture, negligible)
-        path.append(problem.describe(mixture, correlation))
-        if (
-            not problem.validation.size
-            or path[-1].validation_error < path[selected].validation_error
-        ):
+        if oracle is None:
+            found = search(problem, mixture, n_restarts, rng, negligible)
+        else:
+            answer = np.atleast_1d(oracle(mixture.residual.copy()))
+            found = problem.family._check_params(answer[None], "the oracle's answer")
+        values = correlations(problem, mixture, found)
+        path.append(problem.describe(mixture, float(values.max())))
+        # Without validation rows the errors are NaN, and the last entry is selected.
+        if not path[-1].validation_error >= path[selected].validation_error:
             selected = iteration
-
-        if correlation <= negligible:
-            stop_reason = "converged"
+        if values.max() <= negligible:
             break
-        if patience is not None and iteration - selected >= patience:
-            stop_reason = "validation"
+        if (is_idle := iteration - selected >= most_idle) or iteration == max_iter:
+            stop_reason = "validation" if is_idle else "max_iter"
             break
-        if iteration < max_iter:
-            larger = add_kernel(mixture, theta)
-            # Only rounding can keep a correlated kernel from helping.
-            if larger.objective >= mixture.objective:
-                stop_reason = "converged"
-                break
-            mixture = larger
+        mixture = add_kernel(mixture, found[values.argmax()])
+        # Only rounding can keep a correlated kernel from helping.
+        if mixture.objective >= path[-1].objective:
+            break
     return MixtureResult(
         problem.family, tuple(path), selected, stop_reason, problem.n_evaluations
     )
-
-
-def single_step(problem: Problem, mixture: Mixture) -> MixtureResult:
-    """Return the result of a method that solves one convex problem."""
-    path = (problem.describe(mixture),)
-    return MixtureResult(problem.family, path, 0, "converged", problem.n_evaluations)

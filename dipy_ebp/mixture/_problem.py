@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 
 from ._checks import check_finite, check_non_negative, check_rows
 from ._family import KernelFamily
-from ._result import Iterate
+from ._result import Iterate, MixtureResult
 
 
 class Mixture(NamedTuple):
@@ -76,15 +76,12 @@ class Problem:
     def kernels(self, params: np.ndarray) -> np.ndarray:
         """Return augmented kernels, shape (K, n_train + 1)."""
         self.n_evaluations += len(params)
-        kernels = np.empty((len(params), len(self.target)))
-        kernels[:, :-1] = self.family._values(params)[:, self.train]
-        kernels[:, -1] = np.sqrt(self.penalty)
+        kernels = self.family._values(params)[:, self.train]
+        kernels = np.insert(kernels, len(self.train), np.sqrt(self.penalty), axis=1)
         # gap_bound needs to know these two things about the family.
         self._saw_negative_kernel |= bool(kernels.min(initial=0) < 0)
-        squared_norms = np.einsum("kn,kn->k", kernels, kernels)
-        self._largest_norm = max(
-            self._largest_norm, np.sqrt(squared_norms.max(initial=0))
-        )
+        norms = np.linalg.norm(kernels, axis=1)
+        self._largest_norm = norms.max(initial=self._largest_norm)
         return kernels
 
     def derivatives(self, params: np.ndarray) -> np.ndarray:
@@ -92,9 +89,8 @@ class Problem:
         family = self.family
         cost = 2 if family._jacobian is None else 1
         self.n_evaluations += cost * len(params) * int(np.count_nonzero(family._span))
-        derivatives = np.zeros((len(params), len(self.target), params.shape[1]))
-        derivatives[:, :-1] = family._derivatives(params)[:, self.train]
-        return derivatives
+        derivatives = family._derivatives(params)[:, self.train]
+        return np.insert(derivatives, len(self.train), 0, axis=1)
 
     def mixture(self, params: np.ndarray, weights: np.ndarray) -> Mixture:
         """Return the mixture with the given weights."""
@@ -111,6 +107,15 @@ class Problem:
         active = weights > 0
         residual = self.target - weights[active] @ kernels[active]
         return Mixture(params[active], weights[active], residual)
+
+    def fit_grid(self, grid: ArrayLike) -> Mixture:
+        """Return the NNLS fit of the kernels on a grid."""
+        return self.refit(self.check_grid(grid))
+
+    def result(self, mixture: Mixture) -> MixtureResult:
+        """Return the result of a method that solves one convex problem."""
+        path = (self.describe(mixture),)
+        return MixtureResult(self.family, path, 0, "converged", self.n_evaluations)
 
     def describe(self, mixture: Mixture, correlation: float = np.nan) -> Iterate:
         """Return the path entry for `mixture`."""

@@ -4,10 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._family import KernelFamily
-from ._oracle import UserOracle, make_oracle
+from ._oracle import UserOracle, refine_jointly
 from ._path import follow_path
 from ._problem import Mixture, Problem
-from ._refine import refine_jointly
 from ._result import MixtureResult
 
 
@@ -52,12 +51,12 @@ def elastic_basis_pursuit(
         Whether to move all active kernels downhill together after each
         addition. It is not in the paper, and keeps the paper's guarantees.
     oracle : callable, optional
-        Replaces the Newton search. It maps a residual to the parameters, shape
+        Replaces the quasi-Newton search. It maps a residual to the parameters, shape
         (D,), that maximise ``<residual, f> / |f|``. The residual holds the
         training rows in order, then the penalty row; so must ``f``, whose
         penalty row is ``sqrt(penalty)``.
     n_restarts : int, optional
-        Random starts of each Newton search, besides one at each active kernel.
+        Random starts of each search, besides one at each active kernel.
         A search that would end the path is repeated with ten times as many.
     max_iter : int, optional
         The most kernels to add. With 0 the result is grid NNLS with a gap bound.
@@ -89,21 +88,11 @@ def elastic_basis_pursuit(
     array([0.37])
     """
     problem = Problem(family, signal, penalty, total, train, validation)
-    if grid is None:
-        start = problem.empty_mixture()
-    else:
-        start = problem.refit(problem.check_grid(grid))
+    start = problem.empty_mixture() if grid is None else problem.fit_grid(grid)
 
     def add_kernel(mixture: Mixture, theta: np.ndarray) -> Mixture:
         mixture = problem.refit(np.vstack([mixture.params, theta]))
         return refine_jointly(problem, mixture) if refine else mixture
 
-    return follow_path(
-        problem,
-        start,
-        make_oracle(problem, oracle, n_restarts, seed),
-        add_kernel,
-        max_iter=max_iter,
-        patience=patience,
-        tol=tol,
-    )
+    options = oracle, n_restarts, max_iter, patience, tol, seed
+    return follow_path(problem, start, add_kernel, *options)

@@ -57,10 +57,8 @@ class TensorFamily(KernelFamily):
         self._squared_lengths = lengths**2
 
         bounds = [np.array([(-1.0, 1.0)] * 3)]
-        for name, pair in (
-            ("axial_bounds", axial_bounds),
-            ("radial_bounds", radial_bounds),
-        ):
+        ranges = {"axial_bounds": axial_bounds, "radial_bounds": radial_bounds}
+        for name, pair in ranges.items():
             bounds.append(check_bounds(pair, name))
             if len(bounds[-1]) != 1 or bounds[-1].min() < 0:
                 raise ValueError(f"{name} must be one pair of diffusivities >= 0")
@@ -72,11 +70,10 @@ class TensorFamily(KernelFamily):
         super().__init__(
             self._signals,
             np.vstack(bounds),
-            jacobian=self._slopes,
             vectorized=True,
-            project=self._projection,
-            sample=self._sampler,
-            cells=self._tiling,
+            project=self._nearest,
+            sample=self._random,
+            cells=self._voronoi,
         )
 
     def grid(self, shape: int | Sequence[int]) -> np.ndarray:
@@ -103,30 +100,14 @@ class TensorFamily(KernelFamily):
         across = self._squared_lengths - along
         return np.exp(-self._bvals * (params[:, 3:4] * along + params[:, 4:] * across))
 
-    def _slopes(self, params: np.ndarray) -> np.ndarray:
-        directions = _unit(params[:, :3])
-        cosines = (directions @ self._bvecs.T)[..., None]
-        tangents = self._bvecs - cosines * directions[:, None]
-        gain = (params[:, 3] - params[:, 4]) / np.linalg.norm(params[:, :3], axis=1)
-        exponent_slopes = np.concatenate(
-            [
-                2 * gain[:, None, None] * cosines * tangents,
-                cosines**2,
-                self._squared_lengths[:, None] - cosines**2,
-            ],
-            axis=2,
-        )
-        return -(self._bvals * self._signals(params))[..., None] * exponent_slopes
-
-    def _projection(self, params: np.ndarray) -> np.ndarray:
+    def _nearest(self, params: np.ndarray) -> np.ndarray:
         return np.hstack([_unit(params[:, :3]), params[:, 3:]])
 
-    def _sampler(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        params = rng.uniform(self._low, self._high, (count, len(self.bounds)))
-        params[:, :3] = _unit(rng.normal(size=(count, 3)))
-        return params
+    def _random(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        axes = _unit(rng.normal(size=(count, 3)))
+        return np.c_[axes, rng.uniform(self._low[3:], self._high[3:], (count, 2))]
 
-    def _tiling(self, grid: np.ndarray) -> list[Cell]:
+    def _voronoi(self, grid: np.ndarray) -> list[Cell]:
         factors = [axis_cells(grid[:, :3])]
         factors += [interval_cells(grid[:, i], *self.bounds[i]) for i in (3, 4)]
         return product_cells(grid, factors)

@@ -10,6 +10,7 @@ from dipy_ebp.mixture import (
     GaussianFamily,
     KernelFamily,
     TensorFamily,
+    continuous_basis_pursuit,
     elastic_basis_pursuit,
 )
 
@@ -38,24 +39,20 @@ def test_tensor_is_stejskal_tanner():
     assert_allclose(kernels, [expected, expected])
 
 
-@pytest.mark.parametrize(
-    "family",
-    [
-        GaussianFamily(BVECS, [(-1, 1)] * 3, width=0.5),
-        TensorFamily(BVALS, BVECS, radial_bounds=(0, 5e-4)),
-    ],
-)
-def test_jacobians_match_differences(family):
-    numeric = KernelFamily(family._kernel, family.bounds, vectorized=True)
-    params = family._sample(5, np.random.default_rng(0))
-    span = np.ptp(family.bounds, axis=1)
-    assert_allclose(
-        family._derivatives(params) * span,
-        numeric._derivatives(params) * span,
-        atol=1e-8,
+def test_the_gaussians_jacobian_fits_as_differences_do():
+    family = GaussianFamily(BVECS, [(-1, 1)] * 3, width=0.5)
+    numeric = KernelFamily(family.evaluate, family.bounds, vectorized=True)
+    signal, grid = family.evaluate([[0.3, -0.6, 0.4]])[0], family.grid(3)
+    ours, theirs = (
+        continuous_basis_pursuit(f, signal, grid) for f in (family, numeric)
     )
-    copy = pickle.loads(pickle.dumps(family))
-    assert_allclose(copy.evaluate(params), family.evaluate(params))
+    assert_allclose(ours.params, theirs.params, atol=1e-6)
+
+
+def test_a_family_can_be_pickled():
+    family = TensorFamily(BVALS, BVECS, radial_bounds=(0, 5e-4))
+    copy, grid = pickle.loads(pickle.dumps(family)), family.grid(5)
+    assert_allclose(copy.evaluate(grid), family.evaluate(grid))
 
 
 def test_box_grid_is_cell_centres_and_skips_fixed_parameters():

@@ -115,7 +115,7 @@ def test_a_subclass_may_use_the_arguments_names_for_its_own_ends():
     ("options", "message"),
     [
         ({"project": lambda p: p[0]}, r"project must return shape \(1, 2\)"),
-        ({"project": lambda p: p * np.nan}, "project's answer must be finite"),
+        ({"project": lambda p: p * np.nan}, "project returned NaN"),
         ({"sample": lambda n, rng: np.ones(n)}, "sample must return shape"),
         ({"sample": lambda n, rng: np.ones((n, 2))}, "sample's answer holds"),
         ({}, "needs cells"),

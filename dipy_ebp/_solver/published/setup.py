@@ -10,6 +10,7 @@ from dipy_ebp._core.grids import box_grid, cartesian_product, hemisphere
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.simd import aligned
 from dipy_ebp.metrics import split_directions
+from dipy_ebp.mixture import TensorFamily
 
 UNIT = 1e-3  # mm²/s
 MAX_KERNELS = 64
@@ -48,9 +49,9 @@ def make_setup(acquisition: Acquisition, held_out: np.ndarray) -> Setup:
     grid = cartesian_product(
         hemisphere(_N_GRID_DIRECTIONS), box_grid(bounds, _N_GRID_DIFFUSIVITIES)
     )
-    cosines = grid[:, :3] @ scheme[at.G_X : at.G_Z + 1]
-    axial, radial = grid[:, 3:4], grid[:, 4:]
-    atoms = np.exp(-scheme[at.B_VALUE] * (radial + (axial - radial) * cosines**2))
+    bvals, bvecs = scheme[at.B_VALUE], scheme[at.G_X : at.G_Z + 1].T
+    axial, radial = bounds
+    family = TensorFamily(bvals, bvecs, axial_bounds=axial, radial_bounds=radial)
 
     rng = np.random.default_rng(0)
     roles = np.where(held_out, VALIDATION, UNUSED)
@@ -58,11 +59,11 @@ def make_setup(acquisition: Acquisition, held_out: np.ndarray) -> Setup:
     roles[train] = rng.permutation(train.sum()) % N_FOLDS
     return Setup(
         table=at.Measurements(scheme, order, int(is_b0.sum()), scheme),
-        atoms=aligned(atoms),
+        atoms=aligned(family.evaluate(grid)),
         grid=grid,
         roles=roles[order],
         bounds=bounds,
-        draws=_random_tensors(bounds, _MAX_ITERATIONS, rng),
+        draws=family._random(_MAX_ITERATIONS * N_DRAWS, rng).reshape(-1, N_DRAWS, 5),
     )
 
 
@@ -75,14 +76,3 @@ def validation_half(acquisition: Acquisition) -> np.ndarray:
     for shell in (shell for shell in shells if len(shell) > 1):
         held_out[shell[split_directions(acquisition.bvecs[shell])[1]]] = True
     return held_out
-
-
-def _random_tensors(
-    bounds: Floats, n_iterations: int, rng: np.random.Generator
-) -> Floats:
-    axes = rng.normal(size=(n_iterations, N_DRAWS, 3))
-    axes /= np.linalg.norm(axes, axis=-1, keepdims=True)
-    diffusivities = rng.uniform(
-        bounds[:, 0], bounds[:, 1], size=(n_iterations, N_DRAWS, 2)
-    )
-    return np.concatenate([axes, diffusivities], axis=-1)
