@@ -1,5 +1,7 @@
 """Exporting draws from a fit's posterior as the folder that FSL's bedpostx makes."""
 
+from __future__ import annotations  # or help() spells out ArrayLike
+
 import math
 import os
 from pathlib import Path

@@ -1,5 +1,7 @@
 """Exporting a fit in MRtrix3's basis, frame and file layouts."""
 
+from __future__ import annotations  # or help() spells out ArrayLike
+
 import dataclasses
 import os
 from collections.abc import Mapping

@@ -166,6 +166,28 @@ def test_running_out_of_space_is_one_line_and_costs_nothing(files, tmp_path, thr
 
 
 @posix_only
+@pytest.mark.parametrize("ending", ["trk", "tck", "trx"])
+def test_no_space_for_the_tractogram_is_one_line_and_keeps_the_fit(
+    command, files, monkeypatch, no_sheet, ending
+):
+    import resource
+
+    def track(*_, **__):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
+        return 100 * [np.zeros((200, 3))]
+
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    monkeypatch.setattr("dipy_ebp.tracking.track", track)
+    try:
+        code, log = command(*files, "--voxelwise", "--tractogram", ending)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert "tractogram output failed: File too large. The fit" in code
+    assert "Traceback" not in log and EBPFit.load("ebp_fit.npz").shape == SHAPE
+    assert not list(Path().glob("*tractogram*"))
+
+
+@posix_only
 @pytest.mark.parametrize(
     ("name", "threads"),
     [("SIGKILL", "1"), ("SIGTERM", "1"), ("SIGTERM", "2"), ("SIGINT", "2")],

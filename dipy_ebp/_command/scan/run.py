@@ -55,55 +55,59 @@ def run_job(job: Job, force: bool) -> tuple[dict[str, Path], Record]:
                 )
             else:
                 check_writable(job.outputs().values())
-                record = _fit_and_write(job, force, cautions)
+                fit, scan, record = _read_and_fit(job, cautions)
+                # A program that takes no lock may have written there meanwhile.
+                finished_record(job, force)
+                earlier = own_files(job, read_record(job.output(RECORD)), force)
+                earlier.pop(job.prefix + RECORD, None)
+                record["output_bytes"] = earlier  # so that they are still known as ours
+                _write(job, fit, scan, record)
                 _report(job, record)
     made = [name for name in job.outputs() if job.prefix + name in record["outputs"]]
     return {name: job.output(name) for name in made}, record
 
 
-def _fit_and_write(job: Job, force: bool, cautions: list[str]) -> Record:
+def _read_and_fit(job: Job, cautions: list[str]) -> tuple[EBPFit, Source, Record]:
+    """Return the fit, the scan less most of its data, and the start of the record."""
     files, settings, start = job.inputs, job.settings, time.perf_counter()
     prior, shared = read_prior(files["prior"]) if "prior" in files else (None, {})
-    scan = load(files, settings)
-    record: Record = {
-        "inputs": {role: str(path.absolute()) for role, path in files.items()},
-        "fingerprints": {role: fingerprint(path) for role, path in files.items()},
-        "settings": dataclasses.asdict(settings),
-        "warnings": cautions,
-        "streamlines": None,
-        "failed": {},
-        "seconds": {},
-        "outputs": [job.prefix + RECORD],
-    }
-
-    def note_time(step: str) -> None:
-        before = sum(value for key, value in record["seconds"].items() if key != step)
-        record["seconds"][step] = round(time.perf_counter() - start - before, 2)
-
-    note_time("read")
+    scan, read = load(files, settings), time.perf_counter()
+    fingerprints = {role: fingerprint(path) for role, path in files.items()}
     fit = fit_scan(scan, scan.mask, settings, prior)
     own = fit._scale.references
     used = choose_references(own, shared, settings.wm_reference, warn=settings.mrtrix)
-    record["references"] = {"used": used, "own": own}
     # The sheet reads only one voxel, and the rest's memory goes to the outputs.
     shown = scan.data[typical_voxel(fit[scan.mask], scan.mask) or (0, 0, 0)].copy()
     scan = scan._replace(data=np.broadcast_to(shown, scan.data.shape), grad_dev=None)
-    note_time("fit")
+    seconds = {"read": read - start, "fit": time.perf_counter() - read}
+    record = {
+        "inputs": {role: str(path.absolute()) for role, path in files.items()},
+        "fingerprints": fingerprints,
+        "settings": dataclasses.asdict(settings),
+        "references": {"used": used, "own": own},
+        "warnings": cautions,
+        "streamlines": None,
+        "failed": {},
+        "seconds": {step: round(value, 2) for step, value in seconds.items()},
+        "outputs": [job.prefix + RECORD],
+    }
+    return fit, scan, record
 
-    # A program that takes no lock, such as dipy_fit_dti, may have written meanwhile.
-    finished_record(job, force)
-    record["output_bytes"] = own_files(job, read_record(job.output(RECORD)), force)
-    record["output_bytes"].pop(job.prefix + RECORD, None)
+
+def _write(job: Job, fit: EBPFit, scan: Source, record: Record) -> None:
+    """Write the fit's files and then the further ones, and keep the record true."""
     logger.info("Writing to %s", job.folder)
-    n_threads, recording = count_workers(settings.num_threads), threading.Lock()
+    n_threads, recording = count_workers(job.settings.num_threads), threading.Lock()
+    seconds = record["seconds"]
+    start = time.perf_counter() - sum(seconds.values())
 
-    def note_files(paths: dict[str, Path], record_draft: Path) -> None:
-        sizes = {
-            job.prefix + n: p.stat().st_size for n, p in paths.items() if n != RECORD
-        }
+    def note(group: str, paths: dict[str, Path], record_draft: Path) -> None:
+        sizes = {job.prefix + n: paths[n].stat().st_size for n in paths if n != RECORD}
         record["outputs"] += sizes
         record["output_bytes"] |= sizes
-        note_time("write")
+        step = "track" if group == "tractogram" else "write"
+        others = sum(seconds.values()) - seconds.get(step, 0)
+        seconds[step] = round(time.perf_counter() - start - others, 2)
         write_record(record_draft, record)
 
     def write_extra(group: str) -> None:
@@ -117,15 +121,15 @@ def _fit_and_write(job: Job, force: bool, cautions: list[str]) -> Record:
             paths, failure = {}, {group: explain(error)}
         with recording, replacing(job.output(RECORD)) as draft:
             record["failed"] |= failure
-            note_files(paths, draft)
+            note(group, paths, draft)
 
     try:
         with replacing_all(job.outputs("fit")) as drafts:
             with helping(fit_writes(drafts, fit, scan, n_threads), n_threads):
-                spoiled = _judge(fit, scan, files.get("bvecs", files["dwi"]))
-                record = describe_fit(fit[scan.mask], scan, spoiled) | record
-            note_files(drafts, drafts[RECORD])
-        extras = Extras(fit, scan, spoiled, settings, record)
+                spoiled = _judge(fit, scan, job.inputs.get("bvecs", job.inputs["dwi"]))
+                record |= describe_fit(fit[scan.mask], scan, spoiled)
+            note("fit", drafts, drafts[RECORD])
+        extras = Extras(fit, scan, spoiled, job.settings, record)
         # The other groups import packages, which two threads must not do at once.
         exports = filter(job.outputs, ("mrtrix", "off_grid"))
         with helping([partial(write_extra, group) for group in exports], n_threads):
@@ -135,7 +139,6 @@ def _fit_and_write(job: Job, force: bool, cautions: list[str]) -> Record:
         cause = os.strerror(error.errno) if error.errno else error
         message = f"{job.folder}: the results could not be written ({cause})."
         raise OSError(message) from error
-    return record
 
 
 def _judge(fit: EBPFit, scan: Source, table: Path) -> Spoiled | None:
