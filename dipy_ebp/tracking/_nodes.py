@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-from dipy.tracking.streamline import set_number_of_points
+from dipy.tracking.streamline import length, set_number_of_points
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp.tracking._direction import courses, is_backwards
@@ -23,7 +23,7 @@ def resampled(streamlines: Any, n_points: int) -> Iterator[Floats]:
     """
     course = None
     for batch in batches(streamlines):
-        if lines := [line for line in batch if (line != line[:1]).any()]:
+        if lines := [line for line in batch if length(line)]:
             nodes = np.array(set_number_of_points(lines, nb_points=n_points))
             each = courses(nodes)
             if course is None:  # which no stray streamline can sway

@@ -199,6 +199,16 @@ def test_a_study_goes_on_after_a_failure_and_is_resumed(command, found):
     )
 
 
+def test_a_thin_bundle_is_named_in_the_log_and_the_table(command):
+    """It follows the stem for a third of its way, and then turns into grey matter."""
+    turn = CURVES["stem"][70]
+    stub = np.vstack([CURVES["stem"][:70:-1], straight(turn, turn + [0, 42, -6], 71)])
+    write_atlas("more", make_atlas(stub=stub))
+    status, log = command("sub-1/ebp_fit.npz", "--atlas", "more")
+    assert status == 0 and "Thin, since under half of it follows fascicles: stub" in log
+    assert rows("ebp_bundles.tsv")[0]["thin"] == "stub"
+
+
 def test_a_failed_registration_gives_no_table(command):
     write_atlas(
         "metres", {n: np.divide(lines, 1000) for n, lines in make_atlas().items()}
@@ -252,8 +262,10 @@ def test_regions_choose_as_dipy_does_and_then_clip_and_clean(command, monkeypatc
     assert_allclose(length(found["clipped"]), 46.5, atol=1.6)
 
     del lines[7:]
+    nib.Nifti1Image((y == 6) * z / 30, AFFINE).to_filename("b.nii")
     log = command("sub-1/ebp_fit.npz", "--regions", "mine.json", "--force")[1]
     assert "Thin, since few streamlines fit its regions: whole." in log
+    assert "b.nii: it is not binary" in log
     assert rows("ebp_bundles.tsv")[0]["thin"] == "clipped,whole,one"
 
 

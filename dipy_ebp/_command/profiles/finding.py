@@ -104,6 +104,7 @@ def _find(
             warp = lay_atlas(fit, affine, atlas, rng)
             bundles = follow_atlas(fit, affine, atlas, warp, rng, bar.update)
         for name, definition in definitions.items():
+            rng = np.random.default_rng(options.seed)  # whatever bundles came before
             if lines := definition.track(fit, affine, warp, rng):
                 bundles[name] = lines
             if len(lines) < FEW_STREAMLINES:
