@@ -17,7 +17,7 @@ from dipy_ebp.tracking._atlas import N_GUIDES, check_atlas, sample_points
 from dipy_ebp.tracking._guided import AtlasBundle, follow
 from dipy_ebp.tracking._matching import MATCHED
 from dipy_ebp.tracking._nodes import Core
-from dipy_ebp.tracking._outputs import Outputs
+from dipy_ebp.tracking._outputs import LEAST_INSIDE, Outputs
 from dipy_ebp.tracking._registration import Warp, brain_size, make_fields, register
 
 # Lengths are shares of the brain's size, which is about 110 mm in an adult.
@@ -160,8 +160,9 @@ def follow_atlas(
         seen = outputs.covers(whole)
         shares = (support * seen).sum(axis=1) / seen.sum(axis=1).clip(1)
         best, kept = np.quantile(shares, _BEST), _between_ends(seen, support > 0.5)
-        bundle = AtlasBundle.cut(whole, kept, best < _LEAST_FULL)
-        if best >= _LEAST_FOUND and len(bundle):
+        in_view = np.mean(seen.mean(axis=0) >= LEAST_INSIDE)  # of its nodes
+        bundle = AtlasBundle.cut(whole, kept, min(best, in_view) < _LEAST_FULL)
+        if best >= _LEAST_FOUND and in_view and len(bundle):
             found[name] = bundle
         advance()
     for names, words in (

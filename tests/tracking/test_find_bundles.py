@@ -96,6 +96,17 @@ def test_nodes_outside_the_scan_are_empty_and_the_rest_stay_in_place():
     assert apply_affine(np.linalg.inv(cut.affine), bundle.get_data()).min() > -0.5
 
 
+def test_a_bundle_with_only_its_fringe_in_view_is_not_found():
+    cut = fit_head(first_slice=7)
+    edge = apply_affine(np.linalg.inv(POSE), apply_affine(cut.affine, [0, 0, -0.5]))[2]
+    tip = CURVES["stem"][CURVES["stem"][:, 2] < edge + 3]
+    atlas = make_atlas()
+    # Most of its streamlines lie far below the scan, and a few in the stem.
+    atlas["low"] = [tip + [100, 100, 100 + z] for z in np.linspace(-30, 12, 30)]
+    with pytest.warns(UserWarning, match="Not found.*: low"):
+        assert list(find_bundles(cut, None, atlas)) == list(CURVES)
+
+
 @pytest.mark.parametrize(
     ("change", "words"),
     [
