@@ -31,7 +31,6 @@ from dipy_ebp._results.storage import read_fit
 from dipy_ebp._solver.interface import SignalModel, Solver
 from dipy_ebp._solver.published.solver import PublishedSolver
 from dipy_ebp._solver.refined.solver import RefinedSolver
-from dipy_ebp._spatial.second_pass import SecondPass
 from dipy_ebp._spatial.volume import N_PASSES, fit_with_neighbours
 
 
@@ -303,7 +302,7 @@ class EBPModel(ReconstModel):
         sides = np.ones(3) if placement.voxel_size is None else placement.voxel_size
         fit = partial(fit_volume, self._solver.fit, self._solver.samples_per_task)
         if spatial:
-            fit = partial(fit_with_neighbours, self._second_pass(data, sides))
+            fit = partial(fit_with_neighbours, self._spatial_solver(data), sides)
         n_fits = int(np.count_nonzero(mask)) * (N_PASSES if spatial else 1)
         with Runner(engine, n_jobs, n_fits, verbose) as runner:
             results = fit(data, mask, sigmas, deviations, runner)
@@ -375,15 +374,15 @@ class EBPModel(ReconstModel):
     def _signal_model(self) -> SignalModel:
         return self._solver.signal_model
 
-    def _second_pass(self, data: np.ndarray, voxel_size: Floats) -> SecondPass:
-        if self.prior is None or not isinstance(self._solver, RefinedSolver):
+    def _spatial_solver(self, data: np.ndarray) -> RefinedSolver:
+        if not isinstance(self._solver, RefinedSolver):
             raise ValueError("The published algorithm cannot use spatial=True.")
         if data.ndim != 4:
             raise ValueError(
                 f"spatial=True needs 4-D data, (X, Y, Z, N), got shape {data.shape}. "
                 "Give the volume and a mask, with an axis of length 1 for one slice."
             )
-        return SecondPass(self._acquisition, self._solver, self.prior, voxel_size)
+        return self._solver
 
     def _known_sigmas(self, sigma: ArrayLike | None, mask: np.ndarray) -> Floats | None:
         if sigma is not None:

@@ -15,15 +15,6 @@ from dipy_ebp import Prior
 from dipy_ebp._core import constants
 
 
-class Proposal(NamedTuple):
-    """What the mean of the neighbours says of one kernel."""
-
-    axis: np.ndarray
-    concentration: float
-    weight: float
-    shape: np.ndarray  # the spread and the fan
-
-
 class Voxel(NamedTuple):
     bvals: np.ndarray  # in ms/µm², with one b0, which comes first
     bvecs: np.ndarray
@@ -32,7 +23,7 @@ class Voxel(NamedTuple):
     least_sigma: float
     prior: Prior
     sigma_prior: tuple[float, float] = (0.0, 1.0)  # its centre and degrees of freedom
-    proposals: tuple[Proposal, ...] = ()
+    table: np.ndarray | None = None  # the centres and precisions that neighbours give
     b0: float = 1.0  # in the data's units
 
 
@@ -69,48 +60,40 @@ def expected_signal(voxel, x, frames):
     return np.where(b > 0, voxel.floor * np.sqrt(np.pi / 2) * laguerre, clean)
 
 
-def shape_priors(voxel, count):
-    """Return the parameters, centres, width and degrees of freedom of each t."""
-    prior, dof = voxel.prior, constants.TAIL_DOF
+def priors(voxel, count):
+    """Return the parameters, centres and width of each t."""
+    prior = voxel.prior
     terms = [
         ([0], *prior.stationary_fraction),
         ([1], 0, constants.TISSUE_WATER_WIDTH),
         ([2], 0.05, constants.FREE_WATER_WIDTH),
         ([3], *prior.restriction),
     ]
-    for k in range(count):
-        first, shape = 4 + 8 * k, [np.sin(np.radians(prior.dispersion[0])), 0, 0]
-        shape = voxel.proposals[k].shape if voxel.proposals else np.array(shape)
+    spread, spread_width = np.radians(prior.dispersion)
+    for first in range(4, 4 + 8 * count, 8):
         terms += [
+            ([first], constants.WEIGHT / count, constants.WEIGHT_WIDTH / count),
             ([first + 1], *np.multiply(prior.excess_diffusivity, 1e3)),
             ([first + 2], *np.multiply(prior.radial_diffusivity, 1e3)),
-            ([first + 3], shape[0], np.radians(prior.dispersion[1])),
-            ([first + 4, first + 5], shape[1:], np.radians(prior.fanning)),
+            ([first + 3], np.sin(spread), spread_width),
+            ([first + 4, first + 5], 0, np.radians(prior.fanning)),
+            ([first + 6, first + 7], 0, 1),  # as high as a flat prior on the hemisphere
         ]
-    return [(*term, dof) for term in terms]
-
-
-def expected_shares(voxel, count):
-    weights = np.array([p.weight for p in voxel.proposals] or np.ones(count))
-    return weights / weights.sum()
+    if voxel.table is None:
+        return terms
+    centres, precisions = voxel.table
+    return [(p, centres[p], precisions[p[0]] ** -0.5) for p, *_ in terms]
 
 
 def prior_cost(voxel, x, frames):
     """Return P, which is zero at the prior's centre."""
-    count, axes, cost = len(frames), axes_of(x, frames), 0.0
-    for which, centre, width, dof in shape_priors(voxel, count):
-        cost += dof * np.log1p(np.sum((x[which] - centre) ** 2) / width**2 / dof)
-    if count:
-        shares, expected = kernels_of(x)[:, 0], expected_shares(voxel, count)
-        shares = shares / shares.sum()
-        cost -= 2 * constants.BALANCE * count * expected @ np.log(shares / expected)
-        cost += (
-            constants.CROWDING
-            * len(voxel.signal)
-            * np.sum(np.triu(axes @ axes.T, 1) ** 2)
-        )
-    for proposal, axis in zip(voxel.proposals, axes, strict=False):
-        cost += proposal.concentration * (1 - (proposal.axis @ axis) ** 2)
+    axes, dof = axes_of(x, frames), constants.TAIL_DOF
+    cost = (
+        constants.CROWDING * len(voxel.signal) * np.sum(np.triu(axes @ axes.T, 1) ** 4)
+    )
+    for which, centre, width in priors(voxel, len(frames)):
+        if width != 1:
+            cost += dof * np.log1p(np.sum((x[which] - centre) ** 2) / width**2 / dof)
     return cost
 
 
@@ -143,47 +126,26 @@ def curvature(voxel, x, frames):
         / 2e-6
     )
     matrix = jacobian @ jacobian.T / noise_terms(voxel, x, frames)[2]
-    count, precisions = len(frames), np.zeros(len(x))
-    for which, centre, width, dof in shape_priors(voxel, count):
+    precisions, dof = np.zeros(len(x)), constants.TAIL_DOF
+    for which, centre, width in priors(voxel, len(frames)):
         precisions[which] = width**-2
         matrix[which, which] += 1 / (width**2 + np.sum((x[which] - centre) ** 2) / dof)
-
-    # Gaussians as high as the flat priors on weights up to 1, and on the hemisphere.
-    weights = 4 + 8 * np.arange(count)
-    precisions[weights] = 2 * np.pi
-    matrix[weights, weights] += 2 * np.pi
-    for k, first in enumerate(weights):
-        tilts = [first + 6, first + 7]
-        precisions[tilts] = 1 + (
-            voxel.proposals[k].concentration if voxel.proposals else 0
-        )
-        matrix[tilts, tilts] += precisions[tilts]
-    if count:
-        slopes = np.diag(1 / x[weights]) - 1 / x[weights].sum()  # of the log shares
-        strengths = constants.BALANCE * count * expected_shares(voxel, count)
-        matrix[np.ix_(weights, weights)] += slopes.T * strengths @ slopes
     return matrix, precisions
 
 
 def evidence_cost(voxel, x, frames):
     """Return minus twice the log of Laplace's evidence, less N log(2 pi)."""
-    (matrix, precisions), count = curvature(voxel, x, frames), len(frames)
+    matrix, precisions = curvature(voxel, x, frames)
     cost = score(voxel, x, frames) + len(x) / 2 * np.log(
         noise_terms(voxel, x, frames)[2]
     )
-    cost += np.linalg.slogdet(matrix)[1] - np.log(precisions).sum()
-    if count > 1:
-        even = stats.dirichlet([constants.BALANCE + 1] * count).logpdf(
-            [1 / count] * count
-        )
-        cost += 2 * (count - 1) * np.log(kernels_of(x)[:, 0].sum()) - 2 * even
-    return cost
+    return cost + np.linalg.slogdet(matrix)[1] - np.log(precisions).sum()
 
 
-def faintness_cost(x, faint):
-    total = kernels_of(x)[:, 0].sum()
-    mean = 1 - special.gamma(4 / 3) * faint
-    return -2 * np.log(-np.expm1(-((total / faint) ** 3)) / mean) if total else 0.0
+def faintness_cost(voxel, x, frames):
+    error = np.sqrt(noise_terms(voxel, x, frames)[2] / len(voxel.signal))
+    ratios = kernels_of(x)[:, 0] / (constants.FAINT * error)
+    return -2 * np.log(-np.expm1(-(ratios**3))).sum()
 
 
 def count_cost(prior, count):

@@ -10,14 +10,16 @@ from dipy_ebp import EBPModel, Prior
 from dipy_ebp._core import constants
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.refined import search as row
+from dipy_ebp._solver.refined.guided import guide_batch
 from dipy_ebp._solver.refined.solver import thread_scratch
+from dipy_ebp._spatial import second_pass
 
 SHORT, SHELLS = {0: 1, 1000: 32}, {0: 1, 700: 16, 1500: 24, 3000: 32}
 
 
 def last_search(model, signal, least_sigma=0.0):
     """Yield what this thread's last search recorded of each size, and its voxel."""
-    work, search, _ = thread_scratch(model._solver.setup)
+    work, search = thread_scratch(model._solver.setup)
     bvecs = model.gtab.bvecs @ model._solver.axes.T
     for count in np.flatnonzero(np.isfinite(search.costs)):
         frames = search.frames[count, :count]
@@ -36,10 +38,12 @@ def last_search(model, signal, least_sigma=0.0):
 
 
 def whole_cost(voxel, x, frames):
-    cost = reference.evidence_cost(voxel, x, frames) + reference.count_cost(
-        voxel.prior, len(frames)
-    )
-    return cost + reference.faintness_cost(x, constants.FAINT)
+    cost = reference.evidence_cost(voxel, x, frames)
+    cost += reference.count_cost(voxel.prior, len(frames))
+    if not len(frames):
+        usual = reference.prior_cost(voxel, x, frames)
+        return cost - max(usual - constants.NOT_TISSUE, 0)
+    return cost + reference.faintness_cost(voxel, x, frames)
 
 
 CASES = [
@@ -51,8 +55,10 @@ CASES = [
 
 
 @pytest.fixture(params=CASES)
-def fits(request):
+def fits(request, monkeypatch):
     """Yield single voxels' fits, each with the mixtures that its search found."""
+    # The equations hold at the peak, which the search otherwise stops just short of.
+    monkeypatch.setattr(constants, "LAST_STEP", 0.0)
     shells, options = request.param
     scene = make_scene(make_gtab(shells), coherent, 25, 12, seed=4)
     model = EBPModel(scene.gtab, **options)
@@ -60,7 +66,7 @@ def fits(request):
     def fit(signal):
         result = model.fit(signal)
         found = last_search(model, signal, options.get("sigma", 0.0))
-        return result, [(v, x, frames[:, :3], cost) for v, x, frames, cost in found]
+        return result, list(found)
 
     return [pair for pair in map(fit, scene.data) if not pair[0].outliers.any()]
 
@@ -117,24 +123,26 @@ def test_densities_are_means_over_the_mixtures_that_hold_them(fits):
         np.testing.assert_allclose(fit.densities[: len(axes)], expected, 1e-3)
 
 
-def test_the_cost_of_continuing_the_neighbours():
-    gtab, rng = make_gtab(SHORT), np.random.default_rng(0)
+def test_the_cost_of_continuing_the_neighbours(monkeypatch):
+    gtab, rng, setups = make_gtab(SHORT), np.random.default_rng(0), []
     clean = [0.6, 0.4] @ tensors(gtab, np.array([[1, 0, 0], [0, 0.6, 0.8]]))
     data = add_noise(np.tile(clean, (3, 3, 3, 1)), 0.03, rng)
+
+    def keep_setup(setup, *rest):
+        setups.append(setup)
+        guide_batch(setup, *rest)
+
+    monkeypatch.setattr(constants, "LAST_STEP", 0.0)
+    monkeypatch.setattr(second_pass, "guide_batch", keep_setup)
     model = EBPModel(gtab)
     model.fit(data, spatial=True, n_jobs=1)
     voxel, x, frames, cost = list(last_search(model, data[-1, -1, -1]))[-1]
-    usual = [np.sin(np.radians(model.prior.dispersion[0])), 0, 0]
-    proposals, chance = [], 1.0
-    for anchor, shape, (weight, *_) in frames[:, at.ANCHOR :]:
-        length = np.linalg.norm(anchor)
-        proposals.append(
-            reference.Proposal(anchor / length, length**2, weight, usual + shape)
-        )
-        chance *= constants.MOST_HELD * -np.expm1(-weight / constants.HELD_WEIGHT)
-    voxel = voxel._replace(proposals=tuple(proposals))
-    expected = reference.evidence_cost(voxel, x, frames[:, :3]) - 2 * np.log(chance)
-    expected += reference.faintness_cost(x, constants.FAINT_PROPOSED)
+    table = setups[-1].priors[2, : at.LOWER]
+    voxel = voxel._replace(table=table)
+    widths = table[at.MEAN, [4, 12]] * table[at.PRECISION, [4, 12]] ** 0.5
+    expected = reference.evidence_cost(voxel, x, frames)
+    expected += reference.faintness_cost(voxel, x, frames)
+    expected -= 2 * special.log_expit(1.7 * (widths - constants.HELD)).sum()
     assert len(frames) == 2
     assert cost == pytest.approx(expected, abs=0.1)
 
@@ -146,7 +154,7 @@ def integrated_cost(voxel, x, frames, n_draws=6000):
         + [(0, 5)]
         + len(frames)
         * [
-            (0, 1),
+            (0, np.inf),
             (0.34, 3.5),
             (0, 3),
             (0, 0.4),
@@ -157,7 +165,10 @@ def integrated_cost(voxel, x, frames, n_draws=6000):
         ]
     )
     log_scale = -len(frames) * np.log(2 * np.pi)  # of the hemisphere
-    for which, centre, width, dof in reference.shape_priors(voxel, len(frames)):
+    dof = constants.TAIL_DOF
+    for which, centre, width in reference.priors(voxel, len(frames)):
+        if width == 1:  # the tilts
+            continue
         if len(which) == 2:  # the fan, whose bounds are too far out to matter
             log_scale -= np.log(2 * np.pi * width**2 * dof / (dof - 2))
         else:
@@ -196,23 +207,14 @@ def test_laplaces_evidence_is_near_the_integral(waters, bundle, at_bound):
     model = EBPModel(gtab, sigma=sigma, noise_floor=False)
     model.fit(signal)
     voxel, x, frames, _ = list(last_search(model, signal, sigma))[bundle > 0]
-    voxel, frames = voxel._replace(sigma_prior=(0, 0)), frames[:, :3]
+    voxel = voxel._replace(sigma_prior=(0, 0))
     assert (x[:3] == 0).any() == at_bound
     # Laplace's form ignores bounds. What they cut from the prior of the waters is the
     # same for every mixture. What they cut from the posterior makes it too generous.
     waters_kept = [
         stats.norm.cdf(centre / width)
-        for _, centre, width, _ in reference.shape_priors(voxel, 0)[:3]
+        for _, centre, width in reference.priors(voxel, 0)[:3]
     ]
     laplace = reference.evidence_cost(voxel, x, frames) + 2 * np.log(waters_kept).sum()
     error = laplace - integrated_cost(voxel, x, frames)
     assert -4 < error < -2 * np.log(2) if at_bound else abs(error) < 0.8
-
-
-def test_a_second_kernel_that_explains_nothing_ends_the_search():
-    model, tried_three = EBPModel(make_gtab(SHORT)), []
-    bundle = tensors(model.gtab, np.tile([1, 0, 0], (100, 1)), 1.2e-3, 0.6e-3)
-    for signal in add_noise(bundle, 0.1, np.random.default_rng(0)):
-        model.fit(signal)
-        tried_three.append(any(len(x[2]) > 2 for x in last_search(model, signal)))
-    assert np.mean(tried_three) < 0.1

@@ -243,6 +243,17 @@ def test_one_bright_b0_is_named_and_left_out(spatial):
     assert volume.wrong(fit) < volume.wrong(sound) + 0.02
 
 
+@pytest.mark.parametrize("gain", [0.3, 3])
+@pytest.mark.parametrize("b", [1000, 2500])
+def test_of_two_b0s_the_faulty_one_is_left_out(b, gain):
+    volume = make_volume(make_gtab({0: 2, b: 30}), snr=25)
+    model, white = EBPModel(volume.gtab), volume.count > 0
+    with pytest.warns(UserWarning, match=r"Volume\(s\) 1 \("):
+        fit = model.fit(volume.data * np.r_[1, gain, np.ones(30)])
+    ratios = (fit.S0 / model.fit(volume.data).S0)[white]
+    assert np.mean(np.abs(ratios - 1) < 0.1) > 0.9
+
+
 @pytest.mark.parametrize("axis", [0, 1])
 def test_motion_is_named_and_a_sound_scan_is_left_in_peace(clinical, axis):
     data = np.tile(clinical.data, (1, 1, 4, 1))

@@ -15,6 +15,7 @@ from simulation import (
     is_correct,
     make_gtab,
     make_scene,
+    spread_axes,
     tensors,
 )
 from tissue import denoised, make_volume, with_dropouts
@@ -263,3 +264,41 @@ def test_what_cannot_be_spatial(model, clinical):
     for size in 2, (2, 2), (2, 2, 0), (2, 2, np.nan), "2mm":
         with pytest.raises(ValueError, match="voxel_size must be three positive"):
             model.fit(clinical.data, spatial=True, voxel_size=size)
+
+
+def bundles(gtab, shares, axes, snr, shape=(8, 8, 8)):
+    """Return a volume of bundles that spread as real ones do."""
+    rng = np.random.default_rng(0)
+    clouds = (
+        spread_axes(np.array(axis, float), 11, 11, rng, size=500) for axis in axes
+    )
+    clean = np.dot(shares, [tensors(gtab, c, 2e-3, 0.3e-3).mean(0) for c in clouds])
+    return add_noise(np.tile(clean, (*shape, 1)), 1 / snr, rng)
+
+
+@pytest.mark.parametrize("shares", [(0.85, 0.15), (0.5, 0.3, 0.2)])
+@pytest.mark.parametrize("shells", [{0: 2, 1000: 40}, {0: 3, 2500: 48}])
+def test_small_fascicles_are_found_at_their_size(shells, shares):
+    gtab, axes = make_gtab(shells), np.eye(3)[: len(shares)]
+    data = bundles(gtab, shares, axes, snr=25)
+    fit = EBPModel(gtab).fit(data, spatial=True)[1:-1, 1:-1, 1:-1]
+    near = degrees_between(fit.peak_dirs, axes[-1]) < 15
+    assert near.any(axis=-1).mean() > 0.9
+    assert np.mean(fit.n_fascicles > len(shares)) < 0.03
+    share = fit.densities[near].sum() / fit.densities.sum()
+    assert share == pytest.approx(shares[-1], rel=0.15)
+
+
+def test_a_very_noisy_scan_keeps_its_bundles_and_is_named(hardi):
+    data = bundles(hardi, [1], [(0, 0.6, 0.8)], snr=3.5)
+    with pytest.warns(UserWarning, match=r"only 3\.\d times the noise"):
+        fit = EBPModel(hardi).fit(data, spatial=True)
+    assert np.mean(degrees_between(fit.peak_dirs[..., 0, :], [0, 0.6, 0.8]) < 15) > 0.9
+
+
+@pytest.mark.parametrize("spatial", [False, True])
+@pytest.mark.parametrize("coils", [1, 2, 4, 16])
+def test_the_background_of_any_coil_is_empty(clinical, coils, spatial):
+    noise = np.random.default_rng(0).normal(size=(8, 8, 8, 32, 2 * coils))
+    fit = EBPModel(clinical.gtab).fit(np.linalg.norm(noise, axis=-1), spatial=spatial)
+    assert np.mean(fit.n_fascicles > 0) < (0.01 if spatial else 0.05)

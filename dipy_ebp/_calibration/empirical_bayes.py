@@ -14,7 +14,7 @@ from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.refined.batch import Batch
-from dipy_ebp._solver.refined.prior_table import diffusivity_unit, prior_table
+from dipy_ebp._solver.refined.prior_table import diffusivity_unit, prior_tables
 
 _MOST_AXIAL = 0.8  # of free water's diffusivity; no tissue is known to exceed it
 
@@ -35,7 +35,7 @@ def improved_prior(prior: Prior, start: Prior, counts: Integers, batch: Batch) -
     present = (index < at.N_SHARED + at.PER_KERNEL * counts[:, None]) & (counts > 0)[
         :, None
     ]
-    table, start_table = prior_table(prior, 1), prior_table(start, 1)
+    table, start_table = prior_tables(prior, 1)[1], prior_tables(start, 1)[1]
 
     def learn(column: int) -> Floats:
         like = index == column

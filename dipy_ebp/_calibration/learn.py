@@ -25,9 +25,6 @@ from dipy_ebp._solver.refined.solver import RefinedSolver
 
 _BATCH = 100  # voxels
 _LEAST_SIGMA_VARIATION = 0.08
-# A fit that stops short of its peak leans towards the prior that it started from. That
-# is nothing to one voxel, but it does not average out over a sample.
-_TOLERANCE = 1e-3
 
 
 def learn_prior(
@@ -87,7 +84,6 @@ def learn_prior(
 
     for _ in range(constants.N_ROUNDS):
         solver = RefinedSolver(acquisition, prior, rician)
-        solver.setup = solver.setup._replace(final_tolerance=_TOLERANCE)
         known = None if sigmas is None else sigmas[np.searchsorted(positions, chosen)]
         batch = solver.new_batch(sample, known, bent(chosen), curvatures=True)
         counts = _fit(solver, batch, n_threads).counts("kernels")

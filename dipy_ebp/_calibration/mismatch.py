@@ -19,7 +19,7 @@ from dipy_ebp._core.prior import Prior
 from dipy_ebp._core.tables import Tables
 from dipy_ebp._core.upsampling import upsampling_factors
 from dipy_ebp._results.predict import residuals
-from dipy_ebp._results.tissues import is_clear, is_solid
+from dipy_ebp._results.tissues import CLEAR_SNR, is_clear, is_solid
 from dipy_ebp._solver.interface import SignalModel
 
 _MOST_VOXELS, _MOST_READ = 20_000, 200
@@ -51,6 +51,15 @@ def warn_of_mismatch(scan: FittedScan) -> None:
     """Warn of spoiled volumes and motion, and of unexpected noise or tissue."""
     if len(scan.results) < AMPLE_SAMPLE:
         return
+    voxels, bundles = scan.results.voxels, scan.results.counts("fascicles") > 0
+    if bundles.sum() >= AMPLE_SAMPLE:
+        snr = np.median(voxels["S0"][bundles] / voxels["sigma"][bundles])
+        if snr < CLEAR_SNR:
+            warnings.warn(
+                f"The white matter's signal is only {snr:.1f} times the noise at b=0, "
+                "so crossings and thin bundles will be missed. Denoising may help.",
+                stacklevel=3,
+            )
     if np.count_nonzero(is_clear(scan.results)) < AMPLE_SAMPLE:
         return
     tissue = _spread(np.flatnonzero(is_solid(scan.results)), _MOST_VOXELS)

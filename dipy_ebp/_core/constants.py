@@ -1,8 +1,9 @@
 """The constants that shape the default algorithm's results, beside those of `Prior`.
 
-A cost is minus twice a log probability, and an angle is in degrees. The manual's page
-on the method has the equations, and ``tests/ablation.py`` shows what each constant
-earns. Read them as ``constants.NAME``, so that the benchmark can change them.
+A cost is minus twice a log probability, a weight is a share of the b=0 signal, and an
+angle is in degrees. The manual's page on the method has the equations, and
+``tests/ablation.py`` shows what each constant earns. Read them as ``constants.NAME``,
+so that it can change them.
 """
 
 from typing import Any
@@ -13,50 +14,63 @@ import numpy as np
 
 # Each parameter follows Student's t, so that unusual tissue can overrule the prior.
 TAIL_DOF = 16.0
-# Any voxel may hold grey matter or CSF, so these two fractions stay this wide.
-TISSUE_WATER_WIDTH = 0.4
+# Any voxel may hold grey matter or CSF, so these two weights stay this wide.
+TISSUE_WATER_WIDTH = 0.28
 FREE_WATER_WIDTH = 0.15
-# Dirichlet's exponent on the kernels' shares. It steadies narrow crossings, where a
-# change of weight can stand in for one of direction.
-BALANCE = 4.0
+# Kernels share this weight evenly, give or take this. That steadies narrow crossings,
+# where a change of weight can stand in for one of direction.
+WEIGHT = 0.8
+WEIGHT_WIDTH = 0.35
 # No bundle has exactly a kernel's shape, and a second kernel beside the first always
-# mends some of that misfit. So a pair costs this, a sample, times its squared cosine.
-CROWDING = 0.02
+# mends some of that misfit. So a pair costs this, a sample, times its cosine**4.
+CROWDING = 0.06
 # The odds of each fascicle beyond three, which anatomy seldom holds.
 EACH_FURTHER = 0.1
-# Noise mimics only faint mixtures, so a summed weight below this is improbable.
-FAINT = 0.63
+# A voxel may be no tissue at all, as the background of a multi-coil image is. So with
+# no kernel, its weights cost at most this, and none is added to spare them.
+NOT_TISSUE = 8.0
+# That background has an SNR of about 3. In a voxel alone, kernels therefore cost twice
+# the fourth power of this over its SNR.
+BACKGROUND_SNR = 4.5
+# Noise mimics a kernel that is under this many standard errors of the mean signal. A
+# kernel's contrast is a sixth of its weight, so that is about three of its own.
+FAINT = 20.0
 # Denoising spares the smoothest patterns, with all their noise, and those pass for a
 # first fascicle. Its cost rises by this times the log of the noise's inflation.
 SMOOTH_NOISE = 10.0
-# The background of a multi-coil image has an SNR of about 3, and never holds a bundle.
-LEAST_SNR = 5.0
 
-# Neighbours
+# The mean of a voxel's neighbours
 
 # A neighbour's weight is a Gaussian about the line that its kernel runs on, with this
 # standard deviation, in shortest sides of a voxel.
 WIDTH_ACROSS = 0.8
-# Neighbours share their misfit, so averaging leaves this share of one voxel's variance.
-SHARED_NOISE = 0.1
-# Errors that neighbours share, as those of motion are, pass for crossings. The mean's
-# crossing threshold rises by this times the squared correlation of their residuals.
-SHARED_THRESHOLD = 160.0
-# A mean of neighbours can tell a wide fan from a crossing, as one voxel cannot, and so
-# its fans get heavier tails.
-POOLED_FAN_DOF = 6.0
-# The chance that a voxel holds a kernel of the mean rises with that kernel's weight, on
-# this scale, to this limit. Faint ones mostly belong to a bundle next door.
-HELD_WEIGHT = 0.2
-MOST_HELD = 0.92
-# In place of FAINT. Noise seldom mimics a kernel whose direction was foretold.
-FAINT_PROPOSED = 0.18
-# Up to a tenth of all voxels agree with strangers by chance. Under this share, a scan's
-# neighbours are taken to be unrelated.
-LEAST_AGREEMENT = 0.2
-# Bundles that cross too narrowly to be resolved lie off their kernel's axis, in a voxel
-# and its neighbours alike. No averaging removes this standard deviation of each tilt.
-UNRESOLVED_ANGLE = 2.0
+# No kernel fits exactly, so averaging leaves this share of one voxel's variance.
+SHARED_NOISE = 0.035
+# Any more that is left is an error that neighbours share, as motion's is, and passes
+# for crossings. Each costs this times the square of its share of the variance.
+SHARED_ERROR = 32.0
+# The mean is clean enough to show small fascicles and wide fans. So its weights may be
+# this many times as uneven, and its fans are as many times narrower, with these tails.
+POOLED_RATIO = 1.7
+POOLED_FAN_DOF = 2.0
+
+# A voxel, given that mean
+
+# A weight differs from the mean's by this share of its variance among the neighbours,
+# since the rest is a slope that the voxel lies in the middle of...
+SCATTER = 0.5
+# ...and by this share of itself and this much more, so that a lone change still shows.
+RELATIVE_WIDTH = 0.15
+LEAST_WIDTH = 0.03
+# A direction differs by this. Shapes keep this share of their widths, because a
+# voxel's own estimate of them adds more noise to its densities than it removes bias.
+JITTER = 6.0
+SHAPE_WIDTH = 0.33
+# The voxel is as likely as not to hold a kernel whose weight is this many of its
+# widths. Fainter ones mostly belong to a bundle next door.
+HELD = 1.2
+# The odds that a voxel of a brain is like its neighbours at all.
+LIKE_ODDS = 500.0
 
 # The decision
 
@@ -64,9 +78,11 @@ UNRESOLVED_ANGLE = 2.0
 USEFUL_ANGLE = 15.0
 # Kernels closer than this are one fascicle.
 MERGE_ANGLE = 20.0
-# A fascicle has this much of S0, and this share of the largest, as is usual for CSD.
+# A fascicle has this weight, and this share of the largest, as is usual for CSD. In
+# one voxel, misfit passes for smaller ones; with neighbours it does only below a tenth.
 LEAST_FRACTION = 0.05
 LEAST_SHARE = 0.25
+LEAST_SHARE_WITH_NEIGHBOURS = 0.1
 # A fascicle must be this probable: a false one misleads more than a missed one.
 LEAST_PROBABILITY = 0.55
 # A voxel whose chance of any fascicle is lower keeps no kernel, even for the ODF.
@@ -78,18 +94,16 @@ LEAST_PRESENCE = 0.25
 REACH = 8.0
 # A kernel that lowers the score by less is no better than noise, and ends the search.
 LEAST_GAIN = 5.0
+# A step that promises less is the last, since the next would gain a tenth as much.
+LAST_STEP = 2.0
 # A mixture that trails its rival is dropped, unless this many steps like its next one
 # would catch up. Clean data make long valleys, and get this share of their SNR.
 PATIENCE = 2.0
 PATIENCE_PER_SNR = 0.1
-# A new kernel is tried if it matches the residual by this many sigmas, and is tried
-# before a split if it does so by this many.
-FAINT_MATCH = 1.0
+# A new kernel is tried before a split if it matches the residual by this many sigmas.
 CLEAR_MATCH = 2.5
 # To be split, a kernel needs this much of a fan for each other kernel.
 SPLIT_FAN = 1.15
-# A mixture of the neighbours' mean is tried in the voxel if it has this chance.
-LEAST_CHANCE = 0.2
 
 # Learning a prior
 
@@ -105,8 +119,7 @@ MOST_DISPERSION = 15.0
 MOST_FANNING = 2.2
 
 
-def as_record(**changes: float) -> Any:
-    """Return the constants, with any `changes`, as a record for compiled code."""
+def as_record() -> Any:
+    """Return the constants as a record for compiled code."""
     values = {name: value for name, value in globals().items() if name.isupper()}
-    values |= changes
     return np.array(tuple(values.values()), [(name, float) for name in values])[()]

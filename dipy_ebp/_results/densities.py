@@ -5,6 +5,7 @@ import numpy as np
 from dipy_ebp._core.acquisition import Acquisition
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.tables import Tables
+from dipy_ebp._solver.kernel import radial_signal
 
 
 def radial_signals(acquisition: Acquisition, results: Tables) -> Floats:
@@ -19,6 +20,4 @@ def radial_signals(acquisition: Acquisition, results: Tables) -> Floats:
         for name in ("S0", "restriction")
     )
     decay = acquisition.outer_b * results.fascicles["rd"]
-    return (
-        s0 * results.fascicles["fractions"] * np.exp(-decay / (1 + restriction * decay))
-    )
+    return s0 * results.fascicles["fractions"] * radial_signal(decay, restriction)

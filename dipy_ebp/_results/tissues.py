@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from dipy_ebp._core import constants
 from dipy_ebp._core.acquisition import Acquisition
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.tables import Tables
@@ -17,6 +16,7 @@ from dipy_ebp._results.bias_field import estimate_field, why_undetermined
 from dipy_ebp._results.densities import radial_signals
 
 _PUREST = 0.9  # the quantile of its share above which a voxel stands for a tissue
+CLEAR_SNR = 5.0  # the background of a multi-coil image has about 3
 _DARK = 0.15  # of the usual S0; no coil dims a brain so far
 _SCALP = 3  # voxels, from either side
 _LEAST_SHARE = {"wm": 0.0, "gm": 0.5, "csf": 0.5, "density": 0.0}
@@ -49,7 +49,7 @@ def tissue_shares(results: Tables) -> dict[str, Floats]:
 
 def is_clear(results: Tables) -> np.ndarray:
     """Tell which voxels have a signal that stands well above their residual."""
-    return results.voxels["S0"] > constants.LEAST_SNR * results.voxels["rmse"]
+    return results.voxels["S0"] > CLEAR_SNR * results.voxels["rmse"]
 
 
 def is_solid(results: Tables) -> np.ndarray:
@@ -92,7 +92,7 @@ def _references(
     acquisition: Acquisition, results: Tables, field: Floats
 ) -> dict[str, float]:
     s0 = results.voxels["S0"]
-    clear = s0 > constants.LEAST_SNR * results.voxels["sigma"]
+    clear = s0 > CLEAR_SNR * results.voxels["sigma"]
     axons = results.totals("fascicles", radial_signals(acquisition, results))
     every = {"density": axons / np.where(s0 > 0, s0, np.inf), **tissue_shares(results)}
     references = {}

@@ -14,7 +14,7 @@ def copy_kernel(source: Solution, i: int, target: Solution, j: int) -> None:
     """Copy kernel `i` of one mixture over kernel `j` of another, or of the same."""
     for p in range(at.PER_KERNEL):
         target.values[first_parameter(j) + p] = source.values[first_parameter(i) + p]
-    for axis in range(at.N_FRAME_ROWS):
+    for axis in range(3):
         for d in range(3):
             target.frames[j, axis, d] = source.frames[i, axis, d]
 
@@ -26,14 +26,6 @@ def copy_mixture(source: Solution, target: Solution, count: int) -> None:
         target.values[p] = source.values[p]
     for k in range(count):
         copy_kernel(source, k, target, k)
-
-
-@compiled
-def forget_neighbours(frames: Floats, k: int) -> None:
-    """Give kernel `k` the prior of one that no neighbour proposed."""
-    for d in range(3):
-        frames[k, at.ANCHOR, d] = frames[k, at.SHAPE, d] = 0.0
-        frames[k, at.HINT, d] = 1.0
 
 
 @compiled

@@ -12,6 +12,11 @@ With no spread, fan or restriction, the kernel is the paper's tensor. The sums h
 for linear b-tensors; `tensor_kernel` has those for a table with other shapes.
 """
 
+from typing import Any
+
+import numpy as np
+from numba.extending import register_jitable
+
 from dipy_ebp._core.arrays import Floats, Table
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.exponential import exp_negative
@@ -41,6 +46,15 @@ def total_weight(values: Floats, count: int) -> float:
     for k in range(count):
         weight += values[first_parameter(k)]
     return weight
+
+
+@register_jitable
+def radial_signal(decay: Any, restriction: Any) -> Any:
+    """Return the signal across a kernel's axis, which defines its density.
+
+    `decay` is b times the radial diffusivity. It takes arrays outside compiled code.
+    """
+    return np.exp(-decay / (1.0 + restriction * decay))
 
 
 @compiled

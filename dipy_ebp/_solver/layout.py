@@ -35,18 +35,10 @@ G_X, G_Y, G_Z, B_VALUE, WEIGHTED, TISSUE_RATE, FIRST_ISOTROPIC = range(7)
 B_XX = FIRST_ISOTROPIC + N_ISOTROPIC
 B_XY, B_XZ, B_YY, B_YZ, B_ZZ, STICK_LOSS = range(B_XX + 1, B_XX + 7)
 
-# Rows of the table of priors, which has one column a parameter. Weights and tilts have
-# a flat prior, and so no PRECISION. WHOLE_PRECISION gives them that of the Gaussian
-# with the same height, for the evidence.
-MEAN, PRECISION, LOWER, UPPER, WHOLE_PRECISION = range(5)
-
-# After a kernel's axis and its two tangents comes what neighbours say of it. ANCHOR is
-# the axis that they propose, over the standard deviation of each tilt from it. SHAPE
-# moves the prior's centres for SPREAD, FAN_PLUS and FAN_CROSS. Both are zero without
-# neighbours. HINT holds the kernel's expected weight, relative to the others', and the
-# odds that the voxel holds it.
-ANCHOR, SHAPE, HINT, N_FRAME_ROWS = range(3, 7)
-HINTED_WEIGHT, HINTED_ODDS = range(2)
+# Rows of a table of priors, which has one column a parameter.
+MEAN, PRECISION, LOWER, UPPER = range(4)
+# A Gaussian tilt of this precision is as high as a flat prior on the hemisphere.
+ANY_DIRECTION = 1.0
 
 # Rows of Workspace.signals. USED is 1 for a measurement that takes part, else 0.
 # RESIDUAL is zero where USED is; ERROR is not, so that it can score held-out samples.
@@ -74,7 +66,7 @@ class Solution(NamedTuple):
     """A mixture that is being fitted."""
 
     values: Floats  # the parameter vector
-    frames: Floats  # (kernels, 6, 3): the axis, tangents u and v, and neighbours' rows
+    frames: Floats  # (kernels, 3, 3): the axis, and the tangents u and v
 
 
 class Workspace(NamedTuple):
@@ -102,7 +94,7 @@ def new_workspace(
     size = n_parameters(max_kernels)
 
     def solution() -> Solution:
-        return Solution(np.zeros(size), np.zeros((max_kernels, N_FRAME_ROWS, 3)))
+        return Solution(np.zeros(size), np.zeros((max_kernels, 3, 3)))
 
     return Workspace(
         signals=aligned_zeros(TARGET + 1, n_measurements, dtype),

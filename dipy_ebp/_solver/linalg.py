@@ -7,7 +7,7 @@ import numpy as np
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._solver.jit import compiled
-from dipy_ebp._solver.simd import WIDTH, aligned_zeros, load, store
+from dipy_ebp._solver.simd import SHORT, aligned_zeros, load_short, store
 
 # Rows of System.vectors. RIDGE is added to the diagonal. PINNED is NaN for a free
 # unknown, else its value. STEP is the solution, and INVERSE holds the inverse pivots.
@@ -59,19 +59,24 @@ def _eliminate(a: Floats, size: int, inverses: Floats, x: Floats) -> bool:
         y2 = a[size, p + 2] - l20 * y0 - l21 * y1
         y3 = a[size, p + 3] - l30 * y0 - l31 * y1 - l32 * y2
         x[p], x[p + 1], x[p + 2], x[p + 3] = y0, y1, y2, y3
-        for q in range(p - p % WIDTH, size, WIDTH):
-            r0 = load(a, p, q)
-            r1 = load(a, p + 1, q) - l10 * r0
-            r2 = load(a, p + 2, q) - l20 * r0 - l21 * r1
-            r3 = load(a, p + 3, q) - l30 * r0 - l31 * r1 - l32 * r2
+        for q in range(p - p % SHORT, size, SHORT):
+            r0 = load_short(a, p, q)
+            r1 = load_short(a, p + 1, q) - l10 * r0
+            r2 = load_short(a, p + 2, q) - l20 * r0 - l21 * r1
+            r3 = load_short(a, p + 3, q) - l30 * r0 - l31 * r1 - l32 * r2
             store(a, p + 1, q, r1)
             store(a, p + 2, q, r2)
             store(a, p + 3, q, r3)
             r0, r1, r2, r3 = r0 * i0, r1 * i1, r2 * i2, r3 * i3
-            for r in range(p + 4, min(q + WIDTH, size)):
-                row = load(a, r, q) - a[p, r] * r0 - a[p + 1, r] * r1
+            for r in range(p + 4, min(q + SHORT, size)):
+                row = load_short(a, r, q) - a[p, r] * r0 - a[p + 1, r] * r1
                 store(a, r, q, row - a[p + 2, r] * r2 - a[p + 3, r] * r3)
-            store(a, size, q, load(a, size, q) - y0 * r0 - y1 * r1 - y2 * r2 - y3 * r3)
+            store(
+                a,
+                size,
+                q,
+                load_short(a, size, q) - y0 * r0 - y1 * r1 - y2 * r2 - y3 * r3,
+            )
     return True
 
 
@@ -93,10 +98,10 @@ def _back_substitute(a: Floats, size: int, inverses: Floats, x: Floats) -> None:
 def factorise(system: System, size: int) -> bool:
     """Do the first half of `solve`, which leaves the inverse pivots."""
     (normal, factor, vectors), whole = system, size + -size % 4
-    for q in range(0, size, WIDTH):
-        for p in range(min(q + WIDTH, size)):
-            store(factor, p, q, load(normal, p, q))
-        store(factor, whole, q, load(normal, size, q))
+    for q in range(0, size, SHORT):
+        for p in range(min(q + SHORT, size)):
+            store(factor, p, q, load_short(normal, p, q))
+        store(factor, whole, q, load_short(normal, size, q))
     for p in range(size):
         # An infinite pivot takes an unknown out of the equations.
         value = vectors[PINNED, p]

@@ -5,7 +5,6 @@ import numpy as np
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.bundles import Bundles
-from dipy_ebp._solver.geometry import forget_neighbours
 from dipy_ebp._solver.jit import EntryPoint, compiled
 from dipy_ebp._solver.kernel import evaluate, first_parameter
 from dipy_ebp._solver.layout import Solution, Workspace
@@ -28,7 +27,6 @@ def _restore_kernel(
     values[row + at.FAN_PLUS] = 0.5 * (wide - narrow)
     for kind in range(at.FAN_CROSS, at.PER_KERNEL):
         values[row + kind] = 0.0
-    forget_neighbours(frames, k)
     axis, fan_axis = kernels.dirs[j], kernels.fan_dirs[j]
     for d in range(3):
         e, f = (d + 1) % 3, (d + 2) % 3
@@ -38,14 +36,13 @@ def _restore_kernel(
 
 @compiled
 def restore(
-    shared: Floats, kernels: Bundles, v: int, unit: float, s0: float, into: Solution
+    shared: Floats, kernels: Bundles, v: int, unit: float, into: Solution
 ) -> None:
-    """Make a solution of finished voxel `v`, with a given S0."""
+    """Make a solution of finished voxel `v`."""
     for p in range(at.N_SHARED):
-        into.values[p] = shared[v, p] * (s0 if p < at.N_ISOTROPIC else 1.0)
+        into.values[p] = shared[v, p]
     for k in range(kernels.counts[v]):
         _restore_kernel(kernels, kernels.starts[v] + k, unit, into, k)
-        into.values[first_parameter(k)] *= s0
 
 
 @EntryPoint
@@ -69,7 +66,7 @@ def predict_voxels(
     """
     for v in range(len(out)):
         apply_deviations(nominal, deviations, v, scheme)
-        restore(shared, kernels, v, unit, 1.0, work.best)
+        restore(shared, kernels, v, unit, work.best)
         evaluate(scheme, work.best, kernels.counts[v], work.signals, work.jacobian)
         for i in range(0, scheme.shape[1], WIDTH):
             mean = rician_mean(load(work.signals, at.CLEAN, i), sigmas[v])[0]

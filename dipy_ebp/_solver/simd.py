@@ -1,4 +1,4 @@
-"""Eight numbers as one value in compiled code.
+"""Several numbers as one value in compiled code.
 
 A scan has a few dozen to a few hundred measurements. LLVM leaves much of a loop that
 short to its scalar remainder, and does not vectorise ``exp`` at all. With an explicit
@@ -14,14 +14,16 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model
 from numba.extending import type_callable as declare_type
 from numpy.typing import DTypeLike
 
-WIDTH = 8
+SHORT = 8  # lanes for the short rows of a system of equations
+_WIDEST = 16  # rows are padded to this everywhere, since other computers may get them
+WIDTH = _WIDEST if "+avx512f" in binding.get_host_cpu_features().flatten() else SHORT
 Lanes = Any  # how the vector type is written in annotations
 
 # Callers omit the first argument of an intrinsic, which type checkers cannot know.
@@ -33,23 +35,23 @@ _FOUR = ir.VectorType(ir.DoubleType(), 4)
 
 
 class LanesType(types.Type):
-    """Numba's type of `WIDTH` numbers of one `dtype`."""
+    """Numba's type of `width` numbers of one `dtype`."""
 
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(name=f"Lanes({dtype})")
+    def __init__(self, dtype: Any, width: int = WIDTH) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(name=f"Lanes({dtype}, {width})")
 
 
 @register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         element = manager.lookup(kind.dtype).get_value_type()
-        super().__init__(manager, kind, ir.VectorType(element, WIDTH))
+        super().__init__(manager, kind, ir.VectorType(element, kind.width))
 
 
 def padded(length: int) -> int:
     """Round up to a whole number of vectors."""
-    return -(-length // WIDTH) * WIDTH
+    return -(-length // _WIDEST) * _WIDEST
 
 
 def aligned_zeros(rows: int, length: int, dtype: DTypeLike = float) -> np.ndarray:
@@ -78,14 +80,14 @@ def _convert(context: Any, builder: Any, value: Any, kind: Any, wanted: Any) -> 
     if not isinstance(kind, LanesType):
         scalar = context.cast(builder, value, kind, wanted.dtype)
         first = builder.insert_element(vector(None), scalar, _INDEX(0))
-        return _shuffle(builder, first, [0] * WIDTH)
+        return _shuffle(builder, first, [0] * wanted.width)
     widens = kind.dtype < wanted.dtype
     return (builder.fpext if widens else builder.fptrunc)(value, vector)
 
 
 def _common_type(*kinds: Any) -> Any:
-    dtypes = [kind.dtype for kind in kinds if isinstance(kind, LanesType)]
-    return LanesType(max(dtypes)) if dtypes else None
+    lanes = [kind for kind in kinds if isinstance(kind, LanesType)]
+    return max(lanes, key=lambda kind: kind.dtype, default=None)
 
 
 def _operands(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
@@ -113,9 +115,7 @@ _define_operator("fmul", operator.mul, operator.imul)
 _define_operator("fdiv", operator.truediv)
 
 
-def _address(
-    context: Any, builder: Any, signature: Any, args: Any, width: int = WIDTH
-) -> Any:
+def _address(context: Any, builder: Any, signature: Any, args: Any, width: int) -> Any:
     kind, (row, column) = signature.args[0], args[1:3]
     array = context.make_array(kind)(context, builder, args[0])
     if context.enable_boundscheck:
@@ -124,7 +124,7 @@ def _address(
         for index, length in (row, rows), (column, columns), (last, columns):
             cgutils.do_boundscheck(context, builder, index, length)
     pointer = cgutils.get_item_pointer(context, builder, kind, array, [row, column])
-    vector = context.get_value_type(LanesType(kind.dtype))
+    vector = context.get_value_type(LanesType(kind.dtype, width))
     return builder.bitcast(pointer, vector.as_pointer())
 
 
@@ -132,24 +132,35 @@ def _is_table(kind: Any) -> bool:
     return isinstance(kind.dtype, types.Float) and (kind.ndim, kind.layout) == (2, "C")
 
 
-@intrinsic
-def load(_: Any, table: Any, row: Any, column: Any) -> Any:
-    """Return ``table[row, column:column + WIDTH]``."""
-
+def _loading(table: Any, width: int) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=4)
+        return builder.load(_address(context, builder, signature, args, width), align=4)
 
-    signature = LanesType(table.dtype)(table, types.intp, types.intp)
+    signature = LanesType(table.dtype, width)(table, types.intp, types.intp)
     return (signature, emit) if _is_table(table) else None
 
 
 @intrinsic
+def load(_: Any, table: Any, row: Any, column: Any) -> Any:
+    """Return ``table[row, column:column + WIDTH]``."""
+    return _loading(table, WIDTH)
+
+
+@intrinsic
+def load_short(_: Any, table: Any, row: Any, column: Any) -> Any:
+    """Return ``table[row, column:column + SHORT]``."""
+    return _loading(table, SHORT)
+
+
+@intrinsic
 def store(_: Any, table: Any, row: Any, column: Any, value: Any) -> Any:
-    """Set ``table[row, column:column + WIDTH]`` to lanes, or all to one number."""
+    """Set ``table[row, column:]`` to lanes, or `WIDTH` of them to one number."""
+    kind = LanesType(table.dtype, getattr(value, "width", WIDTH))
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        vector = _convert(context, builder, args[3], value, LanesType(table.dtype))
-        builder.store(vector, _address(context, builder, signature, args), align=4)
+        vector = _convert(context, builder, args[3], value, kind)
+        address = _address(context, builder, signature, args, kind.width)
+        builder.store(vector, address, align=4)
 
     signature = types.void(table, types.intp, types.intp, value)
     return (signature, emit) if _is_table(table) else None
@@ -163,8 +174,7 @@ def store_four(_: Any, table: Any, row: Any, column: Any, values: Any) -> Any:
         vector = _FOUR(None)
         for j, value in enumerate(cgutils.unpack_tuple(builder, args[3])):
             vector = builder.insert_element(vector, value, _INDEX(j))
-        start = _address(context, builder, signature, args, 4)
-        builder.store(vector, builder.bitcast(start, _FOUR.as_pointer()), align=8)
+        builder.store(vector, _address(context, builder, signature, args, 4), align=8)
 
     signature = types.void(table, types.intp, types.intp, values)
     return (
@@ -186,13 +196,18 @@ def _larger(builder: Any, first: Any, second: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", first, second), first, second)
 
 
-def _reduction(value: Any, combine: Callable[[Any, Any, Any], Any]) -> Any:
+def _halved(builder: Any, vector: Any, combine: Callable[..., Any], width: int) -> Any:
+    """Combine the halves of a vector until it has `width` lanes."""
+    while (half := vector.type.count // 2) >= width:
+        low = _shuffle(builder, vector, list(range(half)))
+        high = _shuffle(builder, vector, list(range(half, 2 * half)))
+        vector = combine(builder, low, high)
+    return vector
+
+
+def _reduction(value: Any, combine: Callable[..., Any]) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector, half = args[0], WIDTH // 2
-        while half:
-            low = _shuffle(builder, vector, list(range(half)))
-            high = _shuffle(builder, vector, list(range(half, 2 * half)))
-            vector, half = combine(builder, low, high), half // 2
+        vector = _halved(builder, args[0], combine, 1)
         result = builder.extract_element(vector, _INDEX(0))
         return context.cast(builder, result, value.dtype, types.float64)
 
@@ -216,23 +231,16 @@ def totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """Return the `total` of each of four, in half the instructions."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def fold(left: Any, right: Any, low: list[int], step: int) -> Any:
+        def fold(left: Any, right: Any, pattern: tuple[int, ...]) -> Any:
+            low = [start + lane for start in range(0, WIDTH, 4) for lane in pattern]
             return builder.fadd(
                 _shuffle(builder, left, low, right),
-                _shuffle(builder, left, [lane + step for lane in low], right),
+                _shuffle(builder, left, [lane + 2 for lane in low], right),
             )
 
-        first, second = [0, 8, 1, 9, 4, 12, 5, 13], [0, 1, 8, 9, 4, 5, 12, 13]
-        halves = fold(
-            fold(args[0], args[1], first, 2),
-            fold(args[2], args[3], first, 2),
-            second,
-            2,
-        )
-        sums = builder.fadd(
-            _shuffle(builder, halves, [0, 1, 2, 3]),
-            _shuffle(builder, halves, [4, 5, 6, 7]),
-        )
+        by_one, by_two = (0, WIDTH, 1, WIDTH + 1), (0, 1, WIDTH, WIDTH + 1)
+        sums = fold(fold(*args[:2], by_one), fold(*args[2:], by_one), by_two)
+        sums = _halved(builder, sums, ir.IRBuilder.fadd, 4)
         sums = builder.fpext(sums, _FOUR)
         each = [builder.extract_element(sums, _INDEX(j)) for j in range(4)]
         return context.make_tuple(builder, signature.return_type, each)

@@ -8,19 +8,22 @@ from dipy_ebp._core import constants
 from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._core.inputs import read_voxels, shuffled
 from dipy_ebp._core.tables import Tables
-from dipy_ebp._core.upsampling import independent_steps, step_length, upsampling_factors
+from dipy_ebp._core.upsampling import independent_steps, upsampling_factors
 from dipy_ebp._parallel.volume import Runner, fit_volume
-from dipy_ebp._spatial.agreement import learn_agreement
+from dipy_ebp._solver.refined.solver import RefinedSolver
 from dipy_ebp._spatial.lattice import Lattice
-from dipy_ebp._spatial.second_pass import Neighbourhood, SecondPass, first_pass, unaided
+from dipy_ebp._spatial.second_pass import Neighbourhood, first_pass, second_pass
 
 N_PASSES = 2
 
-_SAMPLE = 300  # voxels with fascicles; they fix a share to a few percent
+_SAMPLE = 100  # voxels with fascicles, which show any upsampling
+# Neighbours are unrelated if they foretell under this share of the white matter.
+_LEAST_GAINED = 0.2
 
 
 def fit_with_neighbours(
-    second_pass: SecondPass,
+    solver: RefinedSolver,
+    voxel_size: Floats,
     data: np.ndarray,
     mask: np.ndarray,
     sigmas: Floats | None,
@@ -28,19 +31,17 @@ def fit_with_neighbours(
     runner: Runner,
 ) -> Tables:
     """Return the results of the mask's voxels, in C order."""
-    solver = second_pass.solver
     alone = partial(first_pass, solver)
     first = fit_volume(
         alone, solver.samples_per_task, data, mask, sigmas, deviations, runner
     )
-    # All agree about isotropic tissue, which would hide that bundles do not.
     positions, bundles = np.flatnonzero(mask), np.flatnonzero(first.counts("fascicles"))
     sample = bundles[shuffled(data, positions[bundles])[:_SAMPLE]]
 
     # The voxels beside an interpolated one are made from the same measurements.
     factors = upsampling_factors(data, positions[sample])
     steps = independent_steps(factors)
-    lattice, second_pass = Lattice(mask, steps), second_pass.spaced(steps)
+    lattice = Lattice(mask, steps)
 
     def neighbourhood(centres: Integers) -> Neighbourhood:
         needed, rows, neighbours = lattice.around(centres)
@@ -48,14 +49,15 @@ def fit_with_neighbours(
         voxels = read_voxels(data, positions[needed])
         return Neighbourhood(voxels, known, first.select(needed), rows, neighbours)
 
-    agreement = learn_agreement(
-        second_pass, neighbourhood(sample), step_length(factors)
-    )
-    if agreement.share < constants.LEAST_AGREEMENT:
-        runner.count(len(first))
-        return unaided(first)
-
     blocks = list(lattice.blocks())
-    again = partial(second_pass, agreement)
+    again = partial(second_pass, solver, steps * voxel_size)
     second = runner.gather(again, map(neighbourhood, blocks))
-    return second.select(np.argsort(np.concatenate(blocks)))
+    second = second.select(np.argsort(np.concatenate(blocks)))
+
+    like = second.voxels["like_neighbours"][bundles]
+    gained = np.count_nonzero(like / constants.LIKE_ODDS > 1 - like)
+    if gained >= _LEAST_GAINED * len(bundles):
+        return second
+    del first.voxels["costs"], first.voxels["usual_sigmas"]
+    first.voxels["like_neighbours"] = np.zeros(len(first))
+    return first

@@ -5,8 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dipy_ebp._core.arrays import Floats
-from dipy_ebp._solver import layout as at
-from dipy_ebp._solver.geometry import copy_mixture
 from dipy_ebp._solver.jit import EntryPoint, inlined
 from dipy_ebp._solver.kernel import first_parameter
 from dipy_ebp._solver.layout import Workspace
@@ -14,23 +12,20 @@ from dipy_ebp._solver.noise import residual_variance
 from dipy_ebp._solver.nonlinearity import apply_deviations
 from dipy_ebp._solver.output import STATUS, Output
 from dipy_ebp._solver.refined import search as row
-from dipy_ebp._solver.refined.decision import choose, conclude
+from dipy_ebp._solver.refined.decision import conclude
 from dipy_ebp._solver.refined.noise_prior import set_noise_prior
 from dipy_ebp._solver.refined.outliers import flag_exchange, flag_faults, leave_out
-from dipy_ebp._solver.refined.posterior import (
-    ALONE,
-    CONTINUING,
-    Posterior,
-    copy_rows,
-    enter,
-    normalise,
-)
+from dipy_ebp._solver.refined.posterior import normalise
 from dipy_ebp._solver.refined.pursuit import pursue
-from dipy_ebp._solver.refined.search import Search, cheapest, recorded
+from dipy_ebp._solver.refined.refine import NO_RIVAL, refine
+from dipy_ebp._solver.refined.search import Search, cheapest
 from dipy_ebp._solver.refined.setup import Setup
 from dipy_ebp._solver.voxel import load_signal
 
 _MOST_ATTEMPTS = 4
+# A fit that stops short of its peak leans towards the prior that it started from. That
+# is nothing to one voxel, but it does not average out when a prior is learned.
+_FINE_TOLERANCE = 1e-3
 
 
 class Batch(NamedTuple):
@@ -43,7 +38,6 @@ class Batch(NamedTuple):
     outliers: np.ndarray
     costs: Floats  # of all the voxel's mixtures together
     chances: Floats  # of each number of kernels
-    directions: Floats  # as in `Search`
     curvatures: Floats  # the posterior's precision matrix, then its peak; or empty
 
 
@@ -74,7 +68,8 @@ def _search(
 
 
 @inlined
-def _write_curvature(work: Workspace, count: int, squares: float, out: Floats) -> None:
+def _write_curvature(setup: Setup, work: Workspace, count: int, out: Floats) -> None:
+    squares, _ = refine(setup, work, work.best, count, NO_RIVAL, _FINE_TOLERANCE)
     variance = residual_variance(squares, work.noise, count)
     for p in range(first_parameter(count)):
         out[-1, p] = work.best.values[p]
@@ -87,7 +82,6 @@ def fit_batch(
     setup: Setup,
     work: Workspace,
     search: Search,
-    posterior: Posterior,
     batch: Batch,
     output: Output,
 ) -> None:
@@ -99,15 +93,12 @@ def fit_batch(
         if scale == 0.0:
             continue
         scale = _search(setup, work, search, batch, v, scale)
-        batch.costs[v] = normalise(setup, search, batch.chances[v])
-        copy_rows(search.directions, batch.directions[v])
-        enter(posterior, ALONE, 1.0, batch.chances[v], search.directions)
-        for count in range(len(search.costs)):
-            posterior.chances[CONTINUING, count] = 0.0
-
-        count, _ = choose(setup, posterior, ALONE)
-        copy_mixture(recorded(search, count), work.best, count)
-        work.noise[at.SIGMA] = search.scores[count, row.SIGMA]
-        squares = conclude(setup, work, posterior, count, scale, output, v)
+        sigma = search.scores[cheapest(search.costs), row.SIGMA]
+        for count in range(1, len(search.costs)):
+            search.costs[count] += 2.0 * (setup.constants.BACKGROUND_SNR * sigma) ** 4
+        batch.costs[v] = normalise(search)
+        for count, chance in enumerate(search.chances):
+            batch.chances[v, count] = chance
+        count = conclude(setup, work, search, scale, output, v)
         if len(batch.curvatures):
-            _write_curvature(work, count, squares, batch.curvatures[v])
+            _write_curvature(setup, work, count, batch.curvatures[v])

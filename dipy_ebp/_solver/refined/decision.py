@@ -5,60 +5,56 @@ import math
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver import output as out
+from dipy_ebp._solver.geometry import copy_mixture
 from dipy_ebp._solver.jit import compiled
-from dipy_ebp._solver.kernel import total_weight
 from dipy_ebp._solver.layout import Workspace
 from dipy_ebp._solver.output import Output
 from dipy_ebp._solver.refined import search as row
-from dipy_ebp._solver.refined.posterior import Posterior, assess, mean_density, presence
-from dipy_ebp._solver.refined.refine import NO_RIVAL, refine
-from dipy_ebp._solver.refined.search import first_direction
+from dipy_ebp._solver.refined.posterior import assess, mean_density
+from dipy_ebp._solver.refined.search import Search, recorded
 from dipy_ebp._solver.refined.setup import Setup
+from dipy_ebp._solver.refined.weights import weight_index
 from dipy_ebp._solver.voxel import report
 
-# The search stops early, so the mixture that is chosen is then taken nearer its peak.
-_FINAL_DAMPING = 3e-4
-
 
 @compiled
-def choose(setup: Setup, posterior: Posterior, hypothesis: int) -> tuple[int, float]:
-    """Return the size that is likeliest to be true and to have every direction right.
+def _choose(setup: Setup, work: Workspace, search: Search) -> int:
+    """Put the best mixture in ``work.best``, and return its size.
 
-    That likelihood comes second. At low b, a voxel can show that it holds more than one
-    direction without showing where the others lie.
+    That is the likeliest to be true and to have every direction right. At low b, a
+    voxel can show that it holds more than one direction, but not where the others lie.
     """
-    chosen, highest = 0, 0.0
-    if presence(posterior) < setup.constants.LEAST_PRESENCE:
-        return chosen, highest
-    useful, rows = math.radians(setup.constants.USEFUL_ANGLE), posterior.directions
-    for count in range(1, posterior.chances.shape[1]):
-        chance, first = posterior.chances[hypothesis, count], first_direction(count)
-        for k in range(first, first + count if chance else 0):
-            error = rows[hypothesis, k, row.MAJOR] + rows[hypothesis, k, row.MINOR]
-            chance *= -math.expm1(-(useful**2) / error)
+    chosen, highest, useful = 0, 0.0, math.radians(setup.constants.USEFUL_ANGLE)
+    is_empty = 1.0 - search.chances[0] < setup.constants.LEAST_PRESENCE
+    for count in range(1, 0 if is_empty else len(search.chances)):
+        chance, rows = search.chances[count], search.directions[count]
+        for k in range(count if chance else 0):
+            chance *= -math.expm1(
+                -(useful**2) / (rows[k, row.MAJOR] + rows[k, row.MINOR])
+            )
         if chance > highest:
             chosen, highest = count, chance
-    return chosen, highest
+    copy_mixture(recorded(search, chosen), work.best, chosen)
+    work.noise[at.SIGMA] = search.scores[chosen, row.SIGMA]
+    return chosen
 
 
 @compiled
-def _show(
-    setup: Setup, posterior: Posterior, output: Output, v: int, scale: float
-) -> None:
+def _show(setup: Setup, search: Search, output: Output, v: int, scale: float) -> None:
     """Assess the fascicles of voxel `v`, and keep those that are probable enough.
 
     The largest is judged by the chance that there is any. The largest of those that
     fail is kept apart, for the ODF.
     """
     rows = output.fascicles[v, : output.ledger[out.N_FASCICLES, v]]
-    voxel, shown = output.voxels[v], 0
+    voxel, shown, presence = output.voxels[v], 0, 1.0 - search.chances[0]
     for j in range(len(rows)):
-        rows[j, out.DENSITY] = scale * mean_density(posterior, rows, j)
+        rows[j, out.DENSITY] = scale * mean_density(search, rows, j)
     for j in range(len(rows)):
         fraction = rows[j, out.FRACTION]
-        probability, cone = assess(posterior, rows[j, out.AXIS :])
+        probability, cone = assess(search, rows[j, out.AXIS :])
         rows[j, out.PROBABILITY], rows[j, out.CONE] = probability, cone
-        chance = probability if j else presence(posterior)
+        chance = probability if j else presence
         if chance > setup.constants.LEAST_PROBABILITY:
             for column in range(rows.shape[1]):
                 rows[shown, column] = rows[j, column]
@@ -71,7 +67,7 @@ def _show(
     if output.ledger[out.N_FASCICLES, v]:
         tissue = 1.0 - voxel[at.FREE_WATER]
         fibres = tissue - voxel[at.STATIONARY] - voxel[at.TISSUE_WATER]
-        voxel[out.STOPPING] = presence(posterior) * fibres / tissue
+        voxel[out.STOPPING] = presence * fibres / tissue
     output.ledger[out.N_FASCICLES, v] = shown
 
 
@@ -87,27 +83,25 @@ def _turn(axes: Floats, vector: Floats) -> None:
 def conclude(
     setup: Setup,
     work: Workspace,
-    posterior: Posterior,
-    count: int,
+    search: Search,
     scale: float,
     output: Output,
     v: int,
-) -> float:
-    """Polish ``work.best``, write it to voxel `v`, and return its sum of squares."""
-    best, constants, tolerance = work.best, setup.constants, setup.final_tolerance
-    squares, _ = refine(setup, work, best, count, _FINAL_DAMPING, tolerance, NO_RIVAL)
-    s0 = total_weight(best.values, count)
-    for j in range(at.N_ISOTROPIC):
-        s0 += best.values[j]
+) -> int:
+    """Write the best mixture to voxel `v`, and return its size."""
+    count, constants, s0 = _choose(setup, work, search), setup.constants, 0.0
+    for j in range(at.N_ISOTROPIC + count):
+        s0 += work.best.values[weight_index(j)]
+    squares = search.scores[count, row.SQUARES]
     levels = s0, work.noise[at.SIGMA], math.sqrt(squares / work.noise[at.N_USED])
-    limits = constants.MERGE_ANGLE, constants.LEAST_FRACTION, constants.LEAST_SHARE
+    limits = constants.MERGE_ANGLE, constants.LEAST_FRACTION, setup.least_share
     units = scale, setup.diffusivity_unit
     report(setup.table, work, count, levels, units, limits, output, v)
-    _show(setup, posterior, output, v, scale)
+    _show(setup, search, output, v, scale)
     _turn(setup.axes, output.voxels[v, out.DOUBTFUL_AXIS :])
     for column in out.AXIS, out.FAN_AXIS:
         for k in range(count):
             _turn(setup.axes, output.kernels[v, k, column:])
         for k in range(output.ledger[out.N_FASCICLES, v]):
             _turn(setup.axes, output.fascicles[v, k, column:])
-    return squares
+    return count

@@ -10,18 +10,15 @@ from dipy_ebp._core.arrays import Floats
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.geometry import copy_mixture
 from dipy_ebp._solver.jit import compiled
-from dipy_ebp._solver.kernel import first_parameter, total_weight
+from dipy_ebp._solver.kernel import first_parameter, radial_signal
 from dipy_ebp._solver.layout import Workspace
 from dipy_ebp._solver.linalg import INVERSE, PINNED, RIDGE, factorise, inverse_block
 from dipy_ebp._solver.noise import likelihood_cost, residual_variance
 from dipy_ebp._solver.refined import search as row
-from dipy_ebp._solver.refined.prior import anchor_precision, faintness_cost
-from dipy_ebp._solver.refined.refine import Fitted
-from dipy_ebp._solver.refined.search import Search, first_direction, recorded
+from dipy_ebp._solver.refined.refine import TOLERANCE, Fitted
+from dipy_ebp._solver.refined.search import Search, recorded
 from dipy_ebp._solver.refined.setup import Setup
 from dipy_ebp._solver.simd import WIDTH, load, store
-
-TOLERANCE = 0.2  # costs that differ by less are the same
 
 
 @compiled
@@ -30,11 +27,10 @@ def _occam_cost(setup: Setup, work: Workspace, count: int, variance: float) -> f
 
     It factorises the normal matrix that refinement left.
     """
-    size, precisions = first_parameter(count), setup.prior[at.WHOLE_PRECISION]
+    size, precisions = first_parameter(count), setup.priors[count, at.PRECISION]
     vectors = work.system.vectors
     for p in range(size):
-        vectors[PINNED, p] = math.nan
-        vectors[RIDGE, p] = variance * (precisions[p] - setup.prior[at.PRECISION, p])
+        vectors[PINNED, p], vectors[RIDGE, p] = math.nan, 0.0
     if not factorise(work.system, size):
         return math.inf
     cost = 0.0
@@ -43,12 +39,23 @@ def _occam_cost(setup: Setup, work: Workspace, count: int, variance: float) -> f
         for q in range(p, p + 4):
             kept *= vectors[INVERSE, q] * variance * precisions[q]
         cost -= math.log(kept)
-    for k in range(count):
-        cost -= 2.0 * math.log1p(anchor_precision(work.candidate.frames, k))
-    if count > 1:
-        # The prior is on the weights' shares and their sum, and the matrix on each.
-        cost += 2.0 * (count - 1) * math.log(total_weight(work.candidate.values, count))
     return cost
+
+
+@compiled
+def _faintness_cost(
+    setup: Setup, work: Workspace, count: int, variance: float
+) -> float:
+    """Return the cost of the chance that each kernel is more than noise.
+
+    It belongs to the evidence alone. In the score it would inflate faint fascicles.
+    """
+    faint = setup.constants.FAINT * math.sqrt(variance / work.noise[at.N_USED])
+    chance = 1.0
+    for k in range(count):
+        ratio = work.candidate.values[first_parameter(k)] / faint
+        chance *= -math.expm1(-(ratio**3))
+    return -2.0 * math.log(chance)
 
 
 @compiled
@@ -59,11 +66,12 @@ def _describe_direction(
     values, first = work.candidate.values, first_parameter(k)
     uu, uv, vv = inverse_block(work.system, first_parameter(count), first + at.TILT_U)
     mean, half_gap = 0.5 * (uu + vv), math.sqrt(0.25 * (uu - vv) ** 2 + uv * uv)
-    out[row.MAJOR] = variance * (mean + half_gap) + setup.unresolved
-    out[row.MINOR] = variance * (mean - half_gap) + setup.unresolved
-    decay = setup.outer_b * values[first + at.RADIAL]
-    levelled = decay / (1.0 + values[at.RESTRICTION] * decay)
-    out[row.DENSITY] = values[first + at.WEIGHT] * math.exp(-levelled)
+    out[row.MAJOR] = variance * (mean + half_gap)
+    out[row.MINOR] = variance * (mean - half_gap)
+    across = radial_signal(
+        setup.outer_b * values[first + at.RADIAL], values[at.RESTRICTION]
+    )
+    out[row.DENSITY] = values[first + at.WEIGHT] * across
     for d in range(3):
         out[d] = work.candidate.frames[k, 0, d]
 
@@ -85,7 +93,7 @@ def weigh(
     variance = residual_variance(squares, noise, count)
     cost = count_cost + likelihood_cost(squares, noise, count) + prior_cost
     cost += _occam_cost(setup, work, count, variance)
-    cost += faintness_cost(setup, candidate, count)
+    cost += _faintness_cost(setup, work, count, variance)
     if count and not cost < search.costs[count] - TOLERANCE:
         return False
 
@@ -96,6 +104,6 @@ def weigh(
     for i in range(0, work.signals.shape[1], WIDTH):
         store(search.residuals, count, i, load(work.signals, at.KEPT, i))
     for k in range(count):
-        direction = search.directions[first_direction(count) + k]
+        direction = search.directions[count, k]
         _describe_direction(setup, work, count, k, variance, direction)
     return True

@@ -4,13 +4,7 @@ import math
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._solver import layout as at
-from dipy_ebp._solver.geometry import (
-    copy_kernel,
-    fan,
-    forget_neighbours,
-    set_axis,
-    tilt,
-)
+from dipy_ebp._solver.geometry import copy_kernel, fan, set_axis, tilt
 from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.kernel import first_parameter
 from dipy_ebp._solver.layout import Solution
@@ -29,11 +23,10 @@ _LEAST_OFFSET = 0.2  # radians
 
 @compiled
 def append_kernel(setup: Setup, mixture: Solution, count: int, axis: Floats) -> int:
-    """Append a typical kernel of no weight along an axis, and count the kernels."""
+    """Append a typical kernel along an axis, and count the kernels."""
     for p in range(first_parameter(count), first_parameter(count + 1)):
-        mixture.values[p] = setup.prior[at.MEAN, p]
+        mixture.values[p] = setup.priors[count + 1, at.MEAN, p]
     set_axis(mixture.frames, count, axis[0], axis[1], axis[2])
-    forget_neighbours(mixture.frames, count)
     return count + 1
 
 
@@ -60,7 +53,9 @@ def split(setup: Setup, mixture: Solution, count: int, k: int) -> None:
     offset = max(2.0 * math.sqrt(size * values[row + at.SPREAD]), _LEAST_OFFSET)
     values[row + at.WEIGHT] *= 0.5
     narrow = abs(values[row + at.SPREAD] - size)
-    values[row + at.SPREAD] = max(narrow, 0.5 * setup.prior[at.MEAN, row + at.SPREAD])
+    values[row + at.SPREAD] = max(
+        narrow, 0.5 * setup.priors[count + 1, at.MEAN, row + at.SPREAD]
+    )
     for p in range(row + at.FAN_PLUS, row + at.PER_KERNEL):
         values[p] = 0.0
     copy_kernel(mixture, k, mixture, count)
@@ -82,5 +77,4 @@ def plan(setup: Setup, search: Search, count: int, sigma: float) -> tuple[Move, 
         other = SPLIT if fan(search.values[count], k)[0] >= least_fan else NONE, k
     if match > rival:
         return (ATOM, atom), other
-    faint = count and match < constants.FAINT_MATCH * sigma
-    return other, (NONE if faint else ATOM, atom)
+    return other, (ATOM, atom)

@@ -121,15 +121,33 @@ def leave_out(setup: Setup, work: Workspace, flags: np.ndarray) -> float:
 
 
 @compiled
+def _side_of_fault(setup: Setup, signals: Table, middle: float) -> float:
+    """Return 1 if the darker of two b0s is the one to doubt, and else -1.
+
+    It is, unless it suits the weighted signal of tissue and the other is far brighter.
+    """
+    darker, measured, typical = middle, 0.0, 0.0
+    for i in range(len(setup.table.order)):
+        if signals[at.USED, i] and i < setup.table.n_b0:
+            darker = min(darker, signals[at.MEASURED, i])
+        elif signals[at.USED, i]:
+            measured += signals[at.MEASURED, i]
+            typical += (1.0 + setup.table.scheme[at.B_VALUE, i] / 4.0) ** -3
+    expected = measured / typical
+    return -1.0 if expected / 1.5 < darker < 1.5 * expected < middle else 1.0
+
+
+@compiled
 def _stray_b0(setup: Setup, work: Workspace, sigma: float) -> int:
-    """Return a b0 that lies far from the others, or -1. Of two, it is the darker."""
+    """Return a b0 that lies far from the others, or -1."""
     signals, total, count = work.signals, 0.0, 0.0
     for i in range(setup.table.n_b0):
         total, count = total + signals[at.MEASURED, i], count + signals[at.USED, i]
     furthest, gap = -1, 0.0
+    side = 1.0 if count != 2.0 else _side_of_fault(setup, signals, total / count)
     for i in range(setup.table.n_b0 if count >= 2.0 else 0):
         below = total / count - signals[at.MEASURED, i]
-        distance = abs(below) if count > 2.0 else below
+        distance = abs(below) if count > 2.0 else side * below
         if signals[at.USED, i] and distance > gap:
             furthest, gap = i, distance
     if furthest < 0:

@@ -1,4 +1,4 @@
-"""The mean signal of a voxel's neighbours, which owes nothing to the voxel itself."""
+"""A voxel's neighbours: their mean signal, and how much they differ from it."""
 
 import math
 from typing import NamedTuple
@@ -8,12 +8,13 @@ import numpy as np
 from dipy_ebp._core.arrays import Floats, Integers, Table
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.bundles import Bundles
-from dipy_ebp._solver.jit import EntryPoint, inlined
+from dipy_ebp._solver.jit import compiled, inlined
 from dipy_ebp._solver.kernel import evaluate
 from dipy_ebp._solver.layout import Workspace
 from dipy_ebp._solver.noise import rician_mean
 from dipy_ebp._solver.nonlinearity import apply_deviations
 from dipy_ebp._solver.predict import restore
+from dipy_ebp._solver.products import dot
 from dipy_ebp._solver.refined.setup import Setup
 from dipy_ebp._solver.simd import WIDTH, load, splat, store
 
@@ -28,24 +29,24 @@ class Patch(NamedTuple):
     sigmas: Floats
     shared: Floats  # the parameters that belong to no kernel
     kernels: Bundles
+    offsets: Floats  # of a voxel's neighbours; the second half mirrors the first
 
 
 class Pool(NamedTuple):
-    """The weighted means of some centres' neighbours."""
+    """Scratch arrays. The first two have a row for each voxel of the patch."""
 
-    signals: Floats
-    sigmas: Floats
-    # The rest is scratch. These two have a row for each voxel of the patch.
     mended: Table  # over its S0, and less the noise floor and any faults
-    weights: Floats  # by which a centre at each offset from it hears it
-    mean: Floats  # one padded row
+    reach: Floats  # its weight at each offset
+    weights: Floats  # of the present voxel's neighbours; they sum to 1
+    total: Floats  # one padded row
+    mean: Floats  # of those neighbours, in the order of the scan
 
 
 @inlined
 def _mend(setup: Setup, work: Workspace, patch: Patch, v: int, mended: Table) -> None:
     (scheme, order, _, nominal), signals = setup.table, work.signals
     apply_deviations(nominal, patch.deviations, v, scheme)
-    restore(patch.shared, patch.kernels, v, setup.diffusivity_unit, 1.0, work.best)
+    restore(patch.shared, patch.kernels, v, setup.diffusivity_unit, work.best)
     evaluate(scheme, work.best, patch.kernels.counts[v], signals, work.jacobian)
     gain = 1.0 / patch.s0[v]
     for i in range(0, scheme.shape[1], WIDTH):
@@ -60,10 +61,9 @@ def _mend(setup: Setup, work: Workspace, patch: Patch, v: int, mended: Table) ->
 
 
 @inlined
-def _weigh(
-    setup: Setup, kernels: Bundles, v: int, offsets: Floats, out: Floats
-) -> None:
+def _reach(setup: Setup, patch: Patch, v: int, out: Floats) -> None:
     """Give a voxel weight wherever its kernels run, and little beside them."""
+    kernels, offsets = patch.kernels, patch.offsets
     first, count = kernels.starts[v], kernels.counts[v]
     across = 0.5 / setup.constants.WIDTH_ACROSS**2
     for j in range(len(offsets) // 2):
@@ -79,43 +79,58 @@ def _weigh(
         out[j] = out[len(out) - 1 - j] = weight / whole
 
 
-@EntryPoint
-def pool(
-    setup: Setup,
-    work: Workspace,
-    patch: Patch,
-    neighbours: Integers,
-    offsets: Floats,
-    out: Pool,
-) -> None:
-    """Average each row of `neighbours`, which lie at `offsets` and are -1 if missing.
-
-    The second half of the offsets mirrors the first. The sums are in double precision,
-    so that their order, which follows how the image is stored, leaves no trace in
-    single precision.
-    """
-    order, mean = setup.table.order, out.mean
+@inlined
+def prepare(setup: Setup, work: Workspace, patch: Patch, pool: Pool) -> None:
+    """Make each voxel of the patch ready to be a neighbour."""
     for v in range(len(patch.s0)):
         if patch.s0[v] > 0.0:
-            _mend(setup, work, patch, v, out.mended)
-            _weigh(setup, patch.kernels, v, offsets, out.weights[v])
+            _mend(setup, work, patch, v, pool.mended)
+            _reach(setup, patch, v, pool.reach[v])
 
-    for v in range(len(neighbours)):
-        for i in range(0, mean.shape[1], WIDTH):
-            store(mean, 0, i, 0.0)
-        whole = variance = single = 0.0
-        for j, other in enumerate(neighbours[v]):
-            weight = out.weights[other, j] if other >= 0 else 0.0
-            if weight > 0.0:
-                whole += weight
-                variance += (weight * patch.sigmas[other]) ** 2
-                single += weight * patch.sigmas[other] ** 2
-                share = splat(weight * patch.s0[other], mean)
-                for i in range(0, mean.shape[1], WIDTH):
-                    part = share * load(out.mended, other, i)
-                    store(mean, 0, i, load(mean, 0, i) + part)
-        if whole > 0.0:
-            variance += setup.constants.SHARED_NOISE * single * whole
-            out.sigmas[v] = math.sqrt(variance) / whole
-            for i in range(len(order)):
-                out.signals[v, order[i]] = mean[0, i] / whole
+
+@inlined
+def average(setup: Setup, patch: Patch, pool: Pool, neighbours: Integers) -> float:
+    """Fill ``pool.mean`` and return its noise level, or 0 if all neighbours are -1.
+
+    The sums are in double precision, so that their order, which follows how the image
+    is stored, leaves no trace in single precision.
+    """
+    weights, total, whole, variance = pool.weights, pool.total, 0.0, 0.0
+    for j, other in enumerate(neighbours):
+        weights[j] = pool.reach[other, j] if other >= 0 else 0.0
+        whole += weights[j]
+    for i in range(0, total.shape[1], WIDTH):
+        store(total, 0, i, 0.0)
+    for j, other in enumerate(neighbours):
+        if weights[j] > 0.0:
+            weights[j] /= whole
+            share_left = weights[j] + setup.constants.SHARED_NOISE
+            variance += share_left * weights[j] * patch.sigmas[other] ** 2
+            share = splat(weights[j] * patch.s0[other], total)
+            for i in range(0, total.shape[1], WIDTH):
+                part = share * load(pool.mended, other, i)
+                store(total, 0, i, load(total, 0, i) + part)
+    for i, measurement in enumerate(setup.table.order):
+        pool.mean[measurement] = total[0, i]
+    return math.sqrt(variance)
+
+
+@compiled
+def variation(
+    patch: Patch, pool: Pool, neighbours: Integers, signals: Table, scale: float
+) -> float:
+    """Return the variance among neighbours, less noise, of what TARGET measures.
+
+    Their signals are divided by `scale`.
+    """
+    mean = square = noise = 0.0
+    for j, other in enumerate(neighbours):
+        if pool.weights[j] > 0.0:
+            value = (
+                dot(signals, at.TARGET, pool.mended, other) * patch.s0[other] / scale
+            )
+            mean += pool.weights[j] * value
+            square += pool.weights[j] * value * value
+            noise += pool.weights[j] * (patch.sigmas[other] / scale) ** 2
+    noise *= dot(signals, at.TARGET, signals, at.TARGET)
+    return max(square - mean * mean - noise, 0.0)

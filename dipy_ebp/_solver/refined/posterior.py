@@ -1,17 +1,13 @@
 """What all of a voxel's mixtures together say of a fascicle."""
 
 import math
-from typing import NamedTuple
-
-import numpy as np
 
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._solver import output as out
 from dipy_ebp._solver.fascicles import along
 from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.refined import search as row
-from dipy_ebp._solver.refined.search import Search, cheapest, first_direction
-from dipy_ebp._solver.refined.setup import Setup
+from dipy_ebp._solver.refined.search import Search, cheapest
 
 # These three define the outputs.
 _REAL = math.radians(20)  # a fascicle is real if a true one lies this near
@@ -20,34 +16,13 @@ _COVERAGE = 0.95
 
 _NEGLIGIBLE = 1e-4  # a mixture's chance
 
-# The hypotheses: that a voxel stands alone, and that it continues its neighbours.
-ALONE, CONTINUING = range(2)
-
-_WEIGHT, _CENTRE, _SCALE = range(3)  # columns of Posterior.opinions
-
-
-class Posterior(NamedTuple):
-    """The mixtures of each hypothesis, laid out as in `Search`."""
-
-    chances: Floats  # (hypotheses, sizes)
-    directions: Floats
-    opinions: Floats  # scratch: what each mixture says about one direction
-
-
-def new_posterior(search: Search) -> Posterior:
-    """Allocate room for two searches' mixtures."""
-    sizes = len(search.costs)
-    directions = np.zeros((2, *search.directions.shape))
-    return Posterior(np.zeros((2, sizes)), directions, np.zeros((2 * sizes, 3)))
+_WEIGHT, _CENTRE, _SCALE = range(3)  # columns of Search.opinions
 
 
 @compiled
-def normalise(setup: Setup, search: Search, chances: Floats) -> float:
+def normalise(search: Search) -> float:
     """Write the chance of each of a search's mixtures, and return their joint cost."""
-    costs = search.costs
-    if setup.constants.LEAST_SNR * search.scores[cheapest(costs), row.SIGMA] > 1.0:
-        for count in range(1, len(costs)):
-            costs[count] = math.inf
+    costs, chances = search.costs, search.chances
     least, total = costs[cheapest(costs)], 0.0
     for count in range(len(costs)):
         chances[count] = math.exp(0.5 * (least - costs[count]))
@@ -58,31 +33,7 @@ def normalise(setup: Setup, search: Search, chances: Floats) -> float:
 
 
 @compiled
-def enter(
-    posterior: Posterior, hypothesis: int, chance: float, given: Floats, rows: Floats
-) -> None:
-    """Enter a hypothesis, with its mixtures' chances `given` it, and directions."""
-    for count in range(len(given)):
-        posterior.chances[hypothesis, count] = chance * given[count]
-    copy_rows(rows, posterior.directions[hypothesis])
-
-
-@compiled
-def copy_rows(source: Floats, target: Floats) -> None:
-    """Copy a matrix."""
-    for i in range(len(source)):
-        for j in range(source.shape[1]):
-            target[i, j] = source[i, j]
-
-
-@compiled
-def presence(posterior: Posterior) -> float:
-    """Return the chance that the voxel holds any fascicle."""
-    return 1.0 - posterior.chances[ALONE, 0] - posterior.chances[CONTINUING, 0]
-
-
-@compiled
-def _consult(posterior: Posterior, axis: Floats) -> int:
+def _consult(search: Search, axis: Floats) -> int:
     """Note how far from `axis` each probable mixture puts its nearest kernel.
 
     The squared angle is a quadratic form in Gaussian tilts, and its cube root is nearly
@@ -90,26 +41,23 @@ def _consult(posterior: Posterior, axis: Floats) -> int:
     they are least certain. Returns the number of mixtures.
     """
     found = 0
-    for hypothesis in range(len(posterior.chances)):
-        for count in range(1, posterior.chances.shape[1]):
-            chance = posterior.chances[hypothesis, count]
-            if chance < _NEGLIGIBLE:
-                continue
-            rows, nearest, highest = posterior.directions[hypothesis], 0, -1.0
-            for k in range(first_direction(count), first_direction(count + 1)):
-                x, y, z = rows[k, 0], rows[k, 1], rows[k, 2]
-                cosine = abs(x * axis[0] + y * axis[1] + z * axis[2])
-                if cosine > highest:
-                    nearest, highest = k, cosine
-            major, minor = rows[nearest, row.MAJOR], rows[nearest, row.MINOR]
-            offset = math.acos(min(highest, 1.0)) ** 2
-            mean = offset + major + minor + 1e-30
-            variance = 2.0 * (major * major + minor * minor) + 4.0 * major * offset
-            spread, root = variance / (9.0 * mean * mean) + 1e-12, mean ** (1 / 3)
-            opinion = posterior.opinions[found]
-            opinion[_WEIGHT], opinion[_CENTRE] = chance, root * (1.0 - spread)
-            opinion[_SCALE] = root * math.sqrt(spread)
-            found += 1
+    for count in range(1, len(search.chances)):
+        if search.chances[count] < _NEGLIGIBLE:
+            continue
+        rows, nearest, highest = search.directions[count], 0, -1.0
+        for k in range(count):
+            cosine = abs(along(rows, k, 0, axis[0], axis[1], axis[2]))
+            if cosine > highest:
+                nearest, highest = k, cosine
+        major, minor = rows[nearest, row.MAJOR], rows[nearest, row.MINOR]
+        offset = math.acos(min(highest, 1.0)) ** 2
+        mean = offset + major + minor + 1e-30
+        variance = 2.0 * (major * major + minor * minor) + 4.0 * major * offset
+        spread, root = variance / (9.0 * mean * mean) + 1e-12, mean ** (1 / 3)
+        opinion = search.opinions[found]
+        opinion[_WEIGHT], opinion[_CENTRE] = search.chances[count], root * (1 - spread)
+        opinion[_SCALE] = root * math.sqrt(spread)
+        found += 1
     return found
 
 
@@ -128,9 +76,9 @@ def _chance_within(opinions: Floats, count: int, root: float) -> float:
 
 
 @compiled
-def assess(posterior: Posterior, axis: Floats) -> tuple[float, float]:
+def assess(search: Search, axis: Floats) -> tuple[float, float]:
     """Return the probability of a fascicle along `axis`, and its cone in degrees."""
-    count, opinions = _consult(posterior, axis), posterior.opinions
+    count, opinions = _consult(search, axis), search.opinions
     low, high = 0.0, _ANOTHER ** (2 / 3)
     wanted = _COVERAGE * _chance_within(opinions, count, high)
     for _ in range(10):
@@ -155,20 +103,17 @@ def _owner(fascicles: Floats, kernel: Floats) -> int:
 
 
 @compiled
-def mean_density(posterior: Posterior, fascicles: Floats, j: int) -> float:
+def mean_density(search: Search, fascicles: Floats, j: int) -> float:
     """Return the density of fascicle `j`, averaged over the mixtures that hold it.
 
     That of the chosen mixture alone would jump whenever a rival took its place.
     """
     total, held = 0.0, 1e-300
-    for hypothesis in range(len(posterior.chances)):
-        rows = posterior.directions[hypothesis]
-        for count in range(1, posterior.chances.shape[1]):
-            chance, density = posterior.chances[hypothesis, count], 0.0
-            first = first_direction(count)
-            for k in range(first, first + count if chance > _NEGLIGIBLE else 0):
-                if _owner(fascicles, rows[k]) == j:
-                    density += rows[k, row.DENSITY]
-            if density:
-                total, held = total + chance * density, held + chance
+    for count in range(1, len(search.chances)):
+        chance, rows, density = search.chances[count], search.directions[count], 0.0
+        for k in range(count if chance > _NEGLIGIBLE else 0):
+            if _owner(fascicles, rows[k]) == j:
+                density += rows[k, row.DENSITY]
+        if density:
+            total, held = total + chance * density, held + chance
     return total / held

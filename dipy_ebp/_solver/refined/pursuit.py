@@ -9,11 +9,11 @@ from dipy_ebp._solver.layout import Workspace
 from dipy_ebp._solver.noise import residual_variance
 from dipy_ebp._solver.refined import oracle
 from dipy_ebp._solver.refined import search as row
-from dipy_ebp._solver.refined.evidence import TOLERANCE, weigh
-from dipy_ebp._solver.refined.refine import DAMPING, NO_RIVAL, Fitted, refine, score
-from dipy_ebp._solver.refined.search import Search, cheapest, recorded
+from dipy_ebp._solver.refined.evidence import weigh
+from dipy_ebp._solver.refined.refine import NO_RIVAL, TOLERANCE, Fitted, refine, score
+from dipy_ebp._solver.refined.search import Search, cheapest, clear, recorded
 from dipy_ebp._solver.refined.setup import Setup
-from dipy_ebp._solver.refined.weights import drop_weakest, prune, refit_weights
+from dipy_ebp._solver.refined.weights import drop, prune, refit_weights, weakest
 
 EXACT = 1e-10  # a sum of squares that leaves nothing to explain
 
@@ -30,7 +30,7 @@ def _apply(setup: Setup, work: Workspace, count: int, move: oracle.Move) -> int:
         # So far all anisotropy has passed for noise, and raised the floor.
         work.noise[at.SIGMA] = 0.0
     if kind == oracle.DROP:
-        count = drop_weakest(candidate, count)
+        count = drop(candidate, count, weakest(candidate, count))
     elif kind == oracle.ATOM:
         count = oracle.append_kernel(setup, candidate, count, setup.atom_axes[which])
     else:
@@ -68,7 +68,7 @@ def _try(
     rival = before[0], before[1] - price
     if move[0] == oracle.DROP:
         rival = rival_of_smaller(setup, before)
-    fitted = refine(setup, work, candidate, size, DAMPING, TOLERANCE, rival)
+    fitted = refine(setup, work, candidate, size, rival, TOLERANCE)
     gained = score(fitted, noise, size) < score(rival, noise, size)
     kept = weigh(setup, work, search, size, fitted, setup.count_costs[size])
     return size if kept else 0, gained
@@ -99,21 +99,15 @@ def _grow(setup: Setup, work: Workspace, search: Search, count: int) -> int:
 
 
 @compiled
-def start(setup: Setup, work: Workspace, search: Search, cost: float) -> None:
-    """Clear the record, and enter the mixture of no kernels, whose prior has `cost`."""
-    for count in range(len(search.costs)):
-        search.costs[count] = math.inf
-    for p in range(at.N_SHARED):
-        work.candidate.values[p] = setup.prior[at.MEAN, p]
-    refit_weights(setup, work, work.candidate, 0)
-    fitted = refine(setup, work, work.candidate, 0, DAMPING, TOLERANCE, NO_RIVAL)
-    weigh(setup, work, search, 0, fitted, cost)
-
-
-@compiled
 def pursue(setup: Setup, work: Workspace, search: Search) -> None:
     """Add kernels while the mixture grows more probable, then drop them likewise."""
-    start(setup, work, search, setup.count_costs[0])
+    clear(search)
+    for p in range(at.N_SHARED):
+        work.candidate.values[p] = setup.priors[0, at.MEAN, p]
+    refit_weights(setup, work, work.candidate, 0)
+    fitted = refine(setup, work, work.candidate, 0, NO_RIVAL, TOLERANCE)
+    excused = max(fitted[1] - setup.constants.NOT_TISSUE, 0.0)
+    weigh(setup, work, search, 0, fitted, setup.count_costs[0] - excused)
     count = 0
     for _ in range(2 * setup.max_kernels):
         if count == setup.max_kernels or search.scores[count, row.SQUARES] < EXACT:

@@ -22,11 +22,11 @@ from dipy_ebp._solver.simd import WIDTH, load, splat, store, store_four
 
 Fitted = tuple[float, float]  # a sum of squared residuals, and the prior's cost
 
-DAMPING = 0.01  # at the start
+TOLERANCE = 0.2  # costs that differ by less are the same
 NO_RIVAL = (0.0, math.inf)
 
 _MAX_STEPS, _MAX_SOLVES = 200, 3
-_MAX_DAMPING = 3e3
+_FIRST_DAMPING, _MAX_DAMPING = 0.01, 3e3
 _PRIOR_DAMPING = 1e-4  # of the prior's precision, for each sample
 _MAX_SHRINKAGE = 0.7  # of a weight or a spread in one step; zero is a trap for both
 _RELEASE_GAIN = 0.3  # chi-squared units that it takes to leave a bound
@@ -81,7 +81,7 @@ def _propose(
 
     Returns the fall in the sum of squares that it promises, or NaN if there is no step.
     """
-    prior, values, size = setup.prior, mixture.values, first_parameter(count)
+    prior, values, size = setup.priors[count], mixture.values, first_parameter(count)
     (normal, _, vectors), trial = work.system, work.trial
     ridge, pinned, step = vectors[RIDGE], vectors[PINNED], vectors[STEP]
     release = _RELEASE_GAIN * work.noise[at.SIGMA] ** 2
@@ -115,8 +115,9 @@ def _propose(
 
     for k in range(count):
         u, v = first_parameter(k) + at.TILT_U, first_parameter(k) + at.TILT_V
-        tilt(trial.frames, k, trial.values[u], trial.values[v])
-        trial.values[u] = trial.values[v] = 0.0
+        tilt(trial.frames, k, trial.values[u] - values[u], trial.values[v] - values[v])
+        if prior[at.PRECISION, u] == at.ANY_DIRECTION:  # else tilts add up
+            trial.values[u] = trial.values[v] = 0.0
     promised = 0.0
     for p in range(size):
         promised += step[p] * normal[size, p]
@@ -129,19 +130,18 @@ def refine(
     work: Workspace,
     mixture: Solution,
     count: int,
-    damping: float,
-    tolerance: float,
     rival: Fitted,
+    tolerance: float,
 ) -> Fitted:
     """Lower the score of `mixture` in place, until less than `tolerance` is left.
 
     The search is dropped once it is too slow to overtake `rival`. It leaves the normal
-    equations that hold at the mixture.
+    equations of its last step.
     """
     noise, constants = work.noise, setup.constants
     squares = misfit(setup, work, mixture, count)
     cost = prior_cost(setup, mixture, count, noise[at.N_USED])
-    moved = True
+    moved, damping = True, _FIRST_DAMPING
     for step in range(1, _MAX_STEPS + 1):
         if moved:
             noise[at.SIGMA] = noise_level(squares, noise, count)
@@ -171,5 +171,8 @@ def refine(
         if moved:
             copy_mixture(work.trial, mixture, count)
             squares, cost = new_squares, new_cost
+            if hope < constants.LAST_STEP * enough / TOLERANCE:
+                _keep_residual(work.signals)
+                break
         damping = max(damping / 4 if moved else damping * 6, light / 1000)
     return squares, cost

@@ -16,7 +16,7 @@ SQUARES, PRIOR_COST, SIGMA = range(3)
 
 # Columns of a direction. After its axis come the variances of its tilt, along and
 # across the way in which it is least certain, and then its kernel's density.
-MAJOR, MINOR, DENSITY, N_DIRECTION_COLUMNS = range(3, 7)
+MAJOR, MINOR, DENSITY, _N_COLUMNS = range(3, 7)
 
 
 class Search(NamedTuple):
@@ -27,7 +27,9 @@ class Search(NamedTuple):
     residuals: Table
     scores: Floats
     costs: Floats  # minus twice the log of prior times evidence; infinite until found
-    directions: Floats  # a row for each kernel of each mixture; see `first_direction`
+    chances: Floats  # of each mixture, once the search is over
+    directions: Floats  # a row for each kernel of each mixture
+    opinions: Floats  # scratch: what each mixture says about one direction
     suspects: Integers  # scratch: the samples that would be set aside, in order
 
 
@@ -36,19 +38,22 @@ def new_search(n_measurements: int, max_kernels: int) -> Search:
     sizes = max_kernels + 1
     return Search(
         values=np.zeros((sizes, at.n_parameters(max_kernels))),
-        frames=np.zeros((sizes, max_kernels, at.N_FRAME_ROWS, 3)),
+        frames=np.zeros((sizes, max_kernels, 3, 3)),
         residuals=aligned_zeros(sizes, n_measurements, np.float32),
         scores=np.zeros((sizes, SIGMA + 1)),
         costs=np.zeros(sizes),
-        directions=np.zeros((sum(range(sizes)), N_DIRECTION_COLUMNS)),
+        chances=np.zeros(sizes),
+        directions=np.zeros((sizes, max_kernels, _N_COLUMNS)),
+        opinions=np.zeros((sizes, 3)),
         suspects=np.zeros(n_measurements, dtype=np.int64),
     )
 
 
 @compiled
-def first_direction(count: int) -> int:
-    """Return the row of the first kernel of the mixture of `count`."""
-    return count * (count - 1) // 2
+def clear(search: Search) -> None:
+    """Forget every mixture."""
+    for count in range(len(search.costs)):
+        search.costs[count] = np.inf
 
 
 @compiled

@@ -11,16 +11,16 @@ from dipy_ebp._core.arrays import Floats, Integers, Table
 from dipy_ebp._core.grids import hemisphere
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._solver import layout as at
+from dipy_ebp._solver.exponential import SINGLE_CUTOFF
 from dipy_ebp._solver.refined.prior_table import (
     count_costs,
+    denoising_costs,
     diffusivity_unit,
-    prior_table,
-    sigma_dof,
+    prior_tables,
 )
 from dipy_ebp._solver.simd import aligned
 
-_N_ATOMS = 100  # about 14 degrees apart; refinement does the rest
-_FINAL_TOLERANCE = 0.05  # no parameter is then out by a quarter of its uncertainty
+_N_ATOMS = 64  # about 18 degrees apart; refinement does the rest
 _OBLIQUE = np.sqrt([2, 3, 5])  # no symmetry of a table maps this onto itself
 
 
@@ -33,13 +33,12 @@ class Setup(NamedTuple):
     atom_axes: Floats
     triads: Table  # sums of three orthogonal kernels, likewise
     triad_axes: Floats  # three rows a triad
-    prior: Floats
+    priors: Floats  # a table for each number of kernels
     count_costs: Floats  # of each number of kernels
-    unresolved: float  # a variance that each tilt has beyond its posterior's
-    fan_dof: float
-    final_tolerance: float  # of the score of the mixture that is reported
+    pair_dof: float  # of the prior on a fan or a tilt
+    least_share: float  # of the largest fascicle
     outlier_rate: float
-    sigma_dof: float
+    sigma_dof: float  # how many measurements the prior's noise level is worth
     noise_inflation: float
     constants: Any  # a record of `_core.constants`
     rician: bool
@@ -66,16 +65,16 @@ def make_setup(
         np.float32,
         prior.tissue_water_ratio,
     )
-    table = prior_table(prior, max_kernels)
-    typical = table[at.MEAN, at.N_SHARED :]
+    priors = prior_tables(prior, max_kernels)
+    typical = priors[0, at.MEAN, at.N_SHARED :]
     axes, triad_axes = _screened_axes()
     isotropic_basis = acquisition.isotropic_basis()[order].T
 
     def angular_signals(axes: Floats) -> Floats:
         kernels = _typical_kernels(
             scheme[:, : len(order)],
-            acquisition.shapes[order],
-            typical,
+            acquisition.shapes[order].astype(np.float32),
+            typical.astype(np.float32),
             axes.reshape(-1, 3),
         )
         kernels = kernels.reshape(len(axes), -1, len(order)).sum(axis=1)
@@ -88,13 +87,13 @@ def make_setup(
         atom_axes=axes,
         triads=_unit_rows(angular_signals(triad_axes)),
         triad_axes=triad_axes.reshape(-1, 3),
-        prior=table,
-        count_costs=count_costs(prior, max_kernels),
-        unresolved=0.0,
-        fan_dof=constants.TAIL_DOF,
-        final_tolerance=_FINAL_TOLERANCE,
+        priors=priors,
+        count_costs=count_costs(prior, max_kernels)
+        + denoising_costs(prior, max_kernels),
+        pair_dof=constants.TAIL_DOF,
+        least_share=constants.LEAST_SHARE,
         outlier_rate=prior.outlier_rate,
-        sigma_dof=sigma_dof(prior),
+        sigma_dof=0.5 * (prior.sigma[0] / prior.sigma[1]) ** 2 if prior.sigma else 0.0,
         noise_inflation=prior.noise_inflation,
         constants=constants.as_record(),
         rician=rician,
@@ -119,11 +118,14 @@ def _typical_kernels(
     scheme: Table, shapes: Floats, typical: Floats, axes: Floats
 ) -> Floats:
     """Return, roughly, the signal of the prior's central kernel along each axis."""
-    b, cosines = scheme[at.B_VALUE], axes @ scheme[at.G_X : at.G_Z + 1]
+    b, cosines = (
+        scheme[at.B_VALUE],
+        axes.astype(scheme.dtype) @ scheme[at.G_X : at.G_Z + 1],
+    )
     damping = 1 / (1 + 2 * b * shapes**2 * typical[at.EXCESS] * typical[at.SPREAD] ** 2)
     along = shapes * damping * cosines**2 + (1 - shapes) / 3
     exponent = b * (typical[at.RADIAL] + typical[at.EXCESS] * along)
-    return np.sqrt(damping) * np.exp(-np.minimum(exponent, 100))
+    return np.sqrt(damping) * np.exp(-np.minimum(exponent, SINGLE_CUTOFF))
 
 
 def _unit_rows(signals: Floats) -> Table:

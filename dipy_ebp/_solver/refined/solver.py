@@ -15,21 +15,20 @@ from dipy_ebp._solver.layout import Workspace
 from dipy_ebp._solver.nonlinearity import writable_table
 from dipy_ebp._solver.output import Output, as_tables, new_output
 from dipy_ebp._solver.refined.batch import Batch, fit_batch
-from dipy_ebp._solver.refined.posterior import Posterior, new_posterior
 from dipy_ebp._solver.refined.prior_table import diffusivity_unit
-from dipy_ebp._solver.refined.search import N_DIRECTION_COLUMNS, Search, new_search
+from dipy_ebp._solver.refined.search import Search, new_search
 from dipy_ebp._solver.refined.setup import Setup, make_setup
 
 _NOTHING = np.zeros((0, 0, 0))
 _scratch = threading.local()
 
 
-def thread_scratch(setup: Setup) -> tuple[Workspace, Search, Posterior]:
+def thread_scratch(setup: Setup) -> tuple[Workspace, Search]:
     """Return this thread's scratch arrays, reused because DIPY fits voxel by voxel."""
     size = len(setup.table.order), setup.max_kernels
     if getattr(_scratch, "size", None) != size:
         work, search = at.new_workspace(*size, np.float32), new_search(*size)
-        _scratch.arrays, _scratch.size = (work, search, new_posterior(search)), size
+        _scratch.arrays, _scratch.size = (work, search), size
     return _scratch.arrays
 
 
@@ -46,7 +45,7 @@ class RefinedSolver:
         max_kernels: int = MAX_FASCICLES,
     ) -> None:
         self.setup = make_setup(acquisition, prior, rician, max_kernels)
-        self.axes = self.setup.axes
+        self.axes, self.prior = self.setup.axes, prior
         self.gains = acquisition.gains if (acquisition.gains != 1).any() else None
         self.usual_sigma = prior.sigma[0] if prior.sigma else 0.0
         self.signal_model = SignalModel(
@@ -96,16 +95,14 @@ class RefinedSolver:
         """Return a batch for `run`, which also leaves its by-products there."""
         count, sizes = len(data), self.setup.max_kernels + 1
         size = at.n_parameters(self.setup.max_kernels)
-        rows = sum(range(sizes)), N_DIRECTION_COLUMNS
         return Batch(
             data=self.levelled(data),
             deviations=in_frame(deviations, self.axes),
             known_sigmas=np.zeros(count) if sigmas is None else sigmas,
             usual_sigmas=np.full(count, self.usual_sigma),
             outliers=np.zeros(data.shape, dtype=bool),
-            costs=np.zeros(count),
+            costs=np.full(count, np.inf),
             chances=np.zeros((count, sizes)),
-            directions=np.zeros((count, *rows), np.float32),
             curvatures=np.zeros((count, size + 1, size)) if curvatures else _NOTHING,
         )
 
