@@ -17,7 +17,7 @@ from dipy.direction import PeaksAndMetrics
 from dipy.tracking import tracker
 from dipy.tracking.stopping_criterion import BinaryStoppingCriterion
 from dipy.tracking.utils import random_seeds_from_mask
-from simulation import make_gtab
+from simulation import FREE_WATER, S0, add_noise, coherent, make_gtab, unit
 from volume_peers import csd_pam, denoise
 
 from dipy_ebp import EBPModel
@@ -29,6 +29,37 @@ METHODS = ("CSD", "MP-PCA + CSD", "EBP voxelwise", "EBP spatial")
 
 
 Tracking = Callable[[], Iterable[np.ndarray]]
+
+
+def three_way(gtab: GradientTable, snr: float, seed: int = 0) -> Phantom:
+    """Return three straight bundles that cross at 70 to 85 degrees, in a cube of water.
+
+    They share the crossing as 45, 35 and 20%, much as in the corona radiata.
+    """
+    rng = np.random.default_rng(seed)
+    axes = unit(np.array([[0.2, 0.1, 1], [0.1, 1, 0], [1, 0.15, 0.15]]))
+    places = np.moveaxis(np.indices((31, 31, 31)), 0, -1) - 15
+    along = np.moveaxis(places @ axes.T, -1, 0)
+    bundles = ((places**2).sum(axis=-1) - along**2 < 2.5**2) & (np.abs(along) < 14)
+    ends = np.zeros(places.shape[:3], dtype=int)
+    for k, inside in enumerate(bundles):
+        ends[inside & (along[k] < -11)] = 2 * k + 1
+        ends[inside & (along[k] > 11)] = 2 * k + 2
+
+    weights = bundles * np.reshape([0.45, 0.35, 0.2], (3, 1, 1, 1))
+    total = weights.sum(axis=0)
+    clean = (total == 0)[..., None] * np.exp(-gtab.bvals * FREE_WATER)
+    for k, x, y, z in np.argwhere(bundles):
+        share = weights[k, x, y, z] / total[x, y, z]
+        clean[x, y, z] += share * coherent(gtab, axes[k], rng)
+    return Phantom(add_noise(S0 * clean, S0 / snr, rng), bundles, ends)
+
+
+def make_phantoms(gtab: GradientTable, snr: float) -> dict[str, Phantom]:
+    """Return the phantoms through which `track` is scored, by name."""
+    layouts = enumerate({**LAYOUTS, "U-turn": U_TURN}.items())
+    flat = {name: make_phantom(gtab, lines, snr, at) for at, (name, lines) in layouts}
+    return {**flat, "three-way": three_way(gtab, snr)}
 
 
 def seeds_in_ends(phantom: Phantom, n_seeds: int) -> np.ndarray:
@@ -123,10 +154,10 @@ def outcome(phantom: Phantom, tracking: Tracking, n_seeds: int) -> list[float]:
 
 def compare_own_call(protocol: str, snr: float, n_seeds: int) -> None:
     """Print `track` beside the one setting for CSD that does best over all layouts."""
-    gtab, layouts = make_gtab(PROTOCOLS[protocol]), {**LAYOUTS, "U-turn": U_TURN}
+    gtab = make_gtab(PROTOCOLS[protocol])
+    phantoms = make_phantoms(gtab, snr)
     outcomes: dict[str, list] = {"deterministic": [], "probabilistic": []}
-    for seed, lines in enumerate(layouts.values()):
-        phantom = make_phantom(gtab, lines, snr, seed)
+    for phantom in phantoms.values():
         model = EBPModel.from_data(gtab, phantom.data)
         fit = model.fit(phantom.data, mask=phantom.mask, spatial=True)
         ours = partial(track, fit, seeds_in_ends(phantom, n_seeds), np.eye(4), n_jobs=1)
@@ -140,7 +171,7 @@ def compare_own_call(protocol: str, snr: float, n_seeds: int) -> None:
     for kind, table in tables.items():
         best = 1 + (table[:, 1:, 0] - table[:, 1:, 1]).sum(axis=0).argmax()
         for name, row in zip(
-            [*layouts, "mean"], [*table, table.mean(axis=0)], strict=True
+            [*phantoms, "mean"], [*table, table.mean(axis=0)], strict=True
         ):
             cells = (f"{row[at, 0]:8.0f} / {row[at, 1]:4.1f}" for at in (best, 0))
             print(f"{kind:15}{name:15}", *cells)

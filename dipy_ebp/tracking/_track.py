@@ -1,35 +1,36 @@
 """Streamlines that follow a fit's fascicles, or draws of them."""
 
 import bisect
-import math
 import warnings
-from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import numpy as np
 from dipy.tracking.stopping_criterion import (
+    CmcStoppingCriterion,
     StoppingCriterion,
     StreamlineStatus,
     ThresholdStoppingCriterion,
 )
 from dipy.tracking.streamline import Streamlines
+from dipy.utils.fast_numpy import seed as seed_c_generator
 from nibabel.affines import apply_affine, voxel_sizes
 from numpy.typing import ArrayLike
 
-from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._core.batches import map_batches
 from dipy_ebp._model import EBPFit
 from dipy_ebp._parallel.progress import progress_bar
 from dipy_ebp._parallel.threads import count_workers
 from dipy_ebp._volume import check_volume
-from dipy_ebp.tracking._draws import draw_fascicles
-from dipy_ebp.tracking._eudx import LEAST_SUPPORT, Tracker
+from dipy_ebp.tracking._draws import draw_table
+from dipy_ebp.tracking._follow import LEAST_SUPPORT, follow, make_field
 from dipy_ebp.tracking._space import MARGIN
 
-_BLOCK = 25_000  # seeds whose streamlines are gathered at once
-_LEAST_DRAWS = 50  # for a block; bedpostx keeps as many
-_FASCICLES_A_SEED = 1000  # which take about as long to draw as a seed does to track
+_BLOCK = 10_000  # seeds whose streamlines are gathered at once
+_BATCH = 100  # seeds that a thread takes at once
+_N_DRAWS = 2**15  # enough to hold the tails of a cone
 _LONGEST_AXIS = 2**15
+_VALID_ENDS = StreamlineStatus.ENDPOINT, StreamlineStatus.OUTSIDEIMAGE
 
 
 def track(
@@ -44,12 +45,11 @@ def track(
     n_jobs: int | None = None,
     verbose: bool = False,
 ) -> Streamlines:
-    """Follow a fit's fascicles both ways from each seed, with DIPY's EuDX tracker.
+    """Follow a fit's fascicles both ways from each seed.
 
-    There is no step or angle to choose. Steps follow the size of the voxels, and a
-    streamline may turn further where its bundle bends, or if the scan's cones are wide.
-    It may follow either side of a wide fan. One that has come through a merge of two
-    fascicles ends where they fork again, since it could only guess there.
+    There is no step or angle to choose. A streamline follows the fascicles that are
+    nearest to its heading, or the nearer side of a wide fan. Where the tissue has none
+    to follow, it runs straight on if it finds one again within five voxels.
 
     Parameters
     ----------
@@ -60,8 +60,9 @@ def track(
     affine : array_like, shape (4, 4), optional
         From the fit's voxel indices to millimetres. By default, `fit.affine`.
     stop : StoppingCriterion, optional
-        Any of DIPY's, on the fit's grid. By default, streamlines stop where
-        ``fit.stopping_map`` falls to 0.1. They also stop where no fascicle leads on.
+        Any of DIPY's, on the fit's grid. It is asked at each point. By default,
+        streamlines stop where ``fit.stopping_map`` falls to 0.1, which is faster. They
+        also stop where no fascicle leads on.
     probabilistic : bool, optional
         Follow draws from the fit's posterior, in which each fascicle exists with its
         probability and is tilted within its cone. A seed then starts along any of its
@@ -89,45 +90,49 @@ def track(
     """
     affine, n_threads = check_volume(fit, affine), count_workers(n_jobs)
     seeds = _check_seeds(seeds)
-    if stop is None:
-        stop = ThresholdStoppingCriterion(fit.stopping_map, LEAST_SUPPORT)
-    elif not isinstance(stop, StoppingCriterion):
-        raise TypeError(
-            f"stop must be a DIPY StoppingCriterion, got {type(stop).__name__}. For a "
-            "mask, use BinaryStoppingCriterion(mask)."
-        )
-    elif (grid := _grid_of(stop)) != fit.shape:
-        raise ValueError(
-            f"stop is on a grid of shape {grid}, but the fit's has shape {fit.shape}. "
-            "Resample its maps to the fit's grid, as dipy.align.resample does."
-        )
+    if stop is not None:
+        _check_stop(stop, fit.shape)
+    tissue = fit.stopping_map if stop is None else fit.peak_values[..., 0] > 0
+    field = make_field(fit, tissue, voxel_sizes(affine), probabilistic)
+    if stop is None and not return_all:
+        stop = ThresholdStoppingCriterion(tissue, LEAST_SUPPORT)
     # Some criteria are random, and must not make deterministic tracking so.
     rng = np.random.default_rng(0 if rng is None and not probabilistic else rng)
-    tracker = Tracker(fit, voxel_sizes(affine), stop, return_all)
-    dirs = fit.peak_dirs[tracker.present]
-    if probabilistic:
-        doubts = fit.probabilities[tracker.present], fit.cone_angles[tracker.present]
+    draws = draw_table(_N_DRAWS, rng) if probabilistic else np.zeros((1, 5))
+    if isinstance(stop, CmcStoppingCriterion):  # it draws from C's one generator
+        seed_c_generator(rng.integers(2**31))
+        n_threads = 1
+    middle = int(2 * np.sum(fit.shape / field.strides))  # only a circle is longer
+    box = MARGIN - 0.5, np.subtract(fit.shape, 0.5 + MARGIN)
 
-    def follow(places: Floats, rng: np.random.Generator) -> dict[int, Any]:
-        field = draw_fascicles(dirs, *doubts, rng) if probabilistic else dirs
-        lines = tracker.follow(field, places, rng, at_random=probabilistic)
-        bar.update(len(places))
-        turn, shift = affine[:3, :3].T, affine[:3, 3]
-        box = MARGIN - 0.5, np.subtract(fit.shape, 0.5 + MARGIN)
-        return {
-            at: (line.clip(*box) @ turn + shift).astype("f4")
-            for at, line in lines.items()
-        }
+    def work(places: Floats, keys: Integers, rows: slice) -> list[np.ndarray]:
+        points = np.empty((len(keys[rows]), 2 * middle + 1, 3))
+        points[:, middle], counts = places[rows], np.zeros((len(points), 2), np.int64)
+        follow(field, draws, keys[rows], points, counts)
+        lines = []
+        for line, (back, ahead) in zip(points, counts.tolist(), strict=True):
+            is_valid = True
+            if stop is not None and back + ahead:
+                back, starts_well = _until(stop, line[middle - 1 :: -1], back)
+                ahead, ends_well = _until(stop, line[middle + 1 :], ahead)
+                is_valid = return_all or (starts_well and ends_well)
+            if is_valid and back + ahead > 1:
+                line = line[middle - back : middle + ahead + 1].clip(*box)
+                lines.append((line @ affine[:3, :3].T + affine[:3, 3]).astype("f4"))
+        bar.update(len(points))
+        return lines
 
     streamlines, to_voxels, n_inside = Streamlines(), np.linalg.inv(affine), 0
-    per_draw = max(len(dirs) // _FASCICLES_A_SEED, 10) if probabilistic else _BLOCK
     with progress_bar(len(seeds), verbose, "seed") as bar:
         for start in range(0, len(seeds), _BLOCK):
             places = apply_affine(to_voxels, seeds[start : start + _BLOCK])
             inside = ((places >= -0.5) & (places + 0.5 < fit.shape)).all(axis=1)
-            n_inside += inside.sum()
-            bar.update(len(places) - inside.sum())
-            streamlines.extend(_deal(follow, places[inside], per_draw, rng, n_threads))
+            n_inside += (count := inside.sum())
+            bar.update(len(places) - count)
+            keys = rng.integers(2**31 if probabilistic else 1, size=count)
+            job = partial(work, places[inside], keys)
+            batches = map_batches(job, count, _BATCH, n_threads)
+            streamlines.extend([line for lines in batches for line in lines])
     if 2 * n_inside < len(seeds):
         warnings.warn(
             f"Only {n_inside} of {len(seeds)} seeds lie inside the volume. They must "
@@ -137,26 +142,25 @@ def track(
     return streamlines
 
 
-def _deal(
-    follow: Callable[[Floats, np.random.Generator], dict[int, Any]],
-    places: Floats,
-    per_draw: int,
-    rng: np.random.Generator,
-    n_threads: int,
-) -> list[np.ndarray]:
-    """Share seeds at random between draws, and return their streamlines in order."""
-    size = max(min(per_draw, len(places) // _LEAST_DRAWS), 1)
-    order = rng.permutation(len(places))
-    keys = rng.integers(2**63, size=math.ceil(len(places) / size))
+def _until(stop: StoppingCriterion, points: Floats, count: int) -> tuple[int, bool]:
+    """Return how many of `count` points `stop` allows, and if it ends them validly."""
+    for index, status in enumerate(map(stop.check_point, points[: count + 1])):
+        if status != StreamlineStatus.TRACKPOINT:
+            return index, status in _VALID_ENDS
+    return count, False
 
-    def work(hand: slice) -> dict[int, Any]:
-        own = np.random.default_rng(keys[hand.start // size])
-        lines = follow(places[order[hand]], own)
-        return {order[hand.start + at]: line for at, line in lines.items()}
 
-    hands = map_batches(work, len(places), size, n_threads)
-    lines = {at: line for hand in hands for at, line in hand.items()}
-    return [lines[at] for at in sorted(lines)]
+def _check_stop(stop: StoppingCriterion, shape: tuple[int, ...]) -> None:
+    if not isinstance(stop, StoppingCriterion):
+        raise TypeError(
+            f"stop must be a DIPY StoppingCriterion, got {type(stop).__name__}. For a "
+            "mask, use BinaryStoppingCriterion(mask)."
+        )
+    if (grid := _grid_of(stop)) != shape:
+        raise ValueError(
+            f"stop is on a grid of shape {grid}, but the fit's has shape {shape}. "
+            "Resample its maps to the fit's grid, as dipy.align.resample does."
+        )
 
 
 def _grid_of(stop: StoppingCriterion) -> tuple[int, ...]:

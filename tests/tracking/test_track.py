@@ -12,7 +12,8 @@ from dipy.tracking.streamline import Streamlines, length
 from dipy.tracking.utils import seeds_from_mask
 from known_fits import GTAB, OBLIQUE, X, Y, Z, known_fit
 from nibabel.affines import apply_affine
-from simulation import degrees_between, tensors, unit
+from simulation import degrees_between, make_gtab, tensors, unit
+from tracking import PROTOCOLS, three_way
 
 from dipy_ebp import EBPFit, EBPModel
 from dipy_ebp.io._tractogram import write_tractogram
@@ -34,6 +35,15 @@ def course(line):
 
 def same(first, second):
     return len(first) == len(second) and all(map(np.array_equal, first, second))
+
+
+def scores(gtab, phantom):
+    """Fit a phantom, and score both kinds of tracking from its bundles' ends."""
+    model = EBPModel.from_data(gtab, phantom.data)
+    fit = model.fit(phantom.data, mask=phantom.mask, spatial=True)
+    seeds = seeds_from_mask(phantom.ends > 0, EYE)
+    for probabilistic in False, True:
+        yield score(phantom, track(fit, seeds, EYE, probabilistic=probabilistic, rng=0))
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +69,7 @@ def test_each_seed_follows_its_largest_fascicle_at_any_voxel_size(scale):
         steps = np.linalg.norm(np.diff(line, axis=0), axis=1)
         np.testing.assert_allclose(steps[1:-1], 0.75 * scale, rtol=1e-3)
         ends = apply_affine(np.linalg.inv(affine), line[[0, -1], :])
-        np.testing.assert_allclose(ends[:, 0], [-0.45, 19.45], atol=0.06)
+        np.testing.assert_allclose(ends[:, 0], [-0.25, 19.25], atol=0.25)  # last step
 
 
 @pytest.mark.parametrize("radius", [1.6, 2.5, 5])
@@ -73,16 +83,26 @@ def test_a_u_turn_is_followed(radius):
 
 
 def test_a_straight_bundle_is_not_left_for_one_that_it_meets():
-    """It meets one at 35 degrees, which the tightest U above turns in each voxel.
-
-    This fails if DIPY's EuDX no longer takes a vector's length for a limit of its own.
-    """
-    fit = known_fit(SHAPE, where(I >= 8, X + 0.7 * Y), where(I < 11, X))
-    fit.peak_dirs[:8, ..., 0, :], fit.peak_dirs[:8, ..., 1, :] = X, 0
-    fit.peak_values[:8, ..., :2] = 0.5, 0
+    """It ends inside one that runs at 35 degrees, and gains no tail there."""
+    fit = known_fit(
+        SHAPE, np.where(I[..., None] < 8, X, X + 0.7 * Y), where(abs(I - 9) < 2, X)
+    )
     [line] = track(fit, [[2, 4.2, 2]], EYE)
     np.testing.assert_allclose(line[:, 1], 4.2, atol=1e-5)
-    assert 10.5 < line[:, 0].max() < 11.1
+    assert 10.4 < line[:, 0].max() < 11.1
+
+
+@pytest.mark.parametrize(
+    ("width", "filling", "passes"), [(4, Y, True), (7, Y, False), (2, 0 * Y, False)]
+)
+def test_a_bundle_is_followed_through_a_short_stretch_of_another(
+    width, filling, passes
+):
+    hidden = (I >= 8) & (8 + width > I)
+    fit = known_fit(SHAPE, np.where(hidden[..., None], filling, X))
+    for stop in None, criteria.BinaryStoppingCriterion(np.ones(SHAPE)):
+        [line] = track(fit, [[2, 4, 2]], EYE, stop=stop)
+        assert line[:, 0].max() == pytest.approx(19.25 if passes else 7.75, abs=0.26)
 
 
 def test_the_edge_of_a_bundle_one_voxel_thick_is_kept():
@@ -105,39 +125,40 @@ def test_a_fork_is_passed_unless_it_follows_a_merge():
     assert reach((I < 5) | (I > 14), [17, 6, 2]) == (5, 19)
 
 
-def test_a_wide_fan_is_crossed_along_its_side():
-    """Two bundles that cross at 30 degrees are fitted as one fan between them."""
-    side = np.cos(np.radians(15)) * X + np.sin(np.radians(15)) * Y
+def test_a_seed_between_a_merge_and_a_fork_passes_only_one():
+    paired = (I < 5) | (I > 14)
+    up = np.where(paired[..., None], X + 0.25 * Y, X)
+    fit = known_fit(SHAPE, up, where(paired, X - 0.25 * Y))
+    [line] = track(fit, [[10, 6, 2]], EYE)
+    assert (line[:, 0].min() < 3) != (line[:, 0].max() > 16)
+
+
+@pytest.mark.parametrize(("wide", "angle"), [(21.5, 20), (12, 0)])
+def test_a_wide_fan_is_crossed_along_its_side(wide, angle):
+    """Two bundles that cross at 40 degrees are fitted as one fan between them."""
+    side = np.cos(np.radians(20)) * X + np.sin(np.radians(20)) * Y
     merged = (I > 5) & (I < 14)
     fit = known_fit(SHAPE, np.where(merged[..., None], X, side))
-    fit.fan_dirs[..., 0, :] = Y
-    for wide, expected in (17, side), (10, X):  # the root of 17² - 8² is 15
-        fit.dispersion[merged, 0] = wide, 8
-        [line] = track(fit, [[2, 4, 2]], EYE)
-        inside = line[(line[:, 0] > 7) & (line[:, 0] < 12)]
-        assert degrees_between(course(inside), expected) < 0.01
+    fit.fan_dirs[..., 0, :], fit.dispersion[merged, 0] = Y, (wide, 8)
+    [line] = track(fit, [[2, 4, 2]], EYE)
+    inside = line[(line[:, 0] > 7) & (line[:, 0] < 12)]
+    assert degrees_between(course(inside), X) == pytest.approx(angle, abs=1)
 
 
-@pytest.mark.parametrize(("cone", "passes"), [(5, False), (16, True)])
-def test_a_scan_with_wider_cones_allows_a_sharper_turn(cone, passes):
-    """A fork of 35 degrees each way, which is no bend."""
-    past = I > 9
-    up = np.where(past[..., None], X + 0.7 * Y, X)
-    fit = known_fit(SHAPE, up, where(past, X - 0.7 * Y))
-    fit.cone_angles[..., :2] = cone
-    [line] = track(fit, [[2, 6, 2]], EYE)
-    assert (line[:, 0].max() > 11) == passes
+def test_bundles_that_cross_narrowly_at_a_low_b_keep_their_ends():
+    gtab = make_gtab(PROTOCOLS["clinical"])
+    for found in scores(gtab, make_phantom(gtab, LAYOUTS["40° crossing"], snr=20)):
+        assert found.valid > 0.6 and found.invalid < 0.15
+
+
+def test_three_bundles_that_cross_keep_their_ends():
+    gtab = make_gtab(PROTOCOLS["clinical"])
+    for found in scores(gtab, three_way(gtab, snr=20)):
+        assert found.valid > 0.75 and found.invalid < 0.01 and found.coverage > 0.95
 
 
 def test_kissing_bundles_are_not_joined(hardi):
-    phantom = make_phantom(hardi, LAYOUTS["kissing"], snr=20)
-    model = EBPModel.from_data(hardi, phantom.data)
-    fit = model.fit(phantom.data, mask=phantom.mask, spatial=True)
-    seeds = seeds_from_mask(phantom.ends > 0, EYE)
-    for probabilistic in False, True:
-        found = score(
-            phantom, track(fit, seeds, EYE, probabilistic=probabilistic, rng=0)
-        )
+    for found in scores(hardi, make_phantom(hardi, LAYOUTS["kissing"], snr=20)):
         assert found.valid > 0.6 and found.invalid < 0.01
 
 
@@ -206,14 +227,29 @@ def test_streamlines_from_one_seed_share_out_and_spread_as_the_fit_says():
     assert spreads[1] / spreads[0] == pytest.approx(3, rel=0.1)
 
 
-def test_a_doubtful_fascicle_is_passed_as_often_as_it_is_probable(monkeypatch):
-    monkeypatch.setattr(_track, "_LEAST_DRAWS", 400)
-    fit = known_fit(SHAPE, X)
+def test_a_doubtful_fascicle_is_followed_as_often_as_it_is_probable():
+    fit = known_fit(SHAPE, where(I < 13, X))
     fit.probabilities[12, ..., 0], fit.cone_angles[:] = 0.6, 0
-    lines = track(fit, np.tile([3, 7, 2], (400, 1)), EYE, probabilistic=True, rng=0)
-    assert np.mean([line[:, 0].max() > 13 for line in lines]) == pytest.approx(
-        0.6, abs=0.07
+    lines = track(fit, np.tile([3, 7, 2], (1000, 1)), EYE, probabilistic=True, rng=0)
+    reached = np.mean([line[:, 0].max() > 12.2 for line in lines])
+    assert reached == pytest.approx(0.6, abs=0.05)
+
+
+def test_a_random_criterion_gives_the_same_streamlines_on_any_threads():
+    grey = np.full(SHAPE, 0.1)
+    stop = criteria.CmcStoppingCriterion(grey, 0 * grey, 0.5, 1)
+    fit, seeds = known_fit(SHAPE, X), np.tile(SEEDS, (5, 1))
+    first, second = (track(fit, seeds, EYE, stop=stop, n_jobs=n) for n in (1, 3))
+    assert same(first, second) and len(np.unique(length(first))) > 20
+
+
+def test_only_streamlines_that_leave_the_tissue_at_both_ends_are_valid():
+    fit = known_fit(
+        SHAPE, where(I > 2, np.where(((I > 12) & (J > 6))[..., None], Z, X))
     )
+    seeds = [[9, 9, 2], [9, 3, 2]]
+    [valid] = track(fit, seeds, EYE, return_all=False)
+    np.testing.assert_array_equal(valid, track(fit, seeds, EYE)[1])
 
 
 def test_the_same_rng_gives_the_same_streamlines_from_a_loaded_fit(spatial, tmp_path):
@@ -245,7 +281,6 @@ def test_a_fit_without_cones_is_followed_but_not_drawn_from():
 
 def test_working_memory_does_not_grow_with_the_seeds(monkeypatch):
     monkeypatch.setattr(_track, "_BLOCK", 100)
-    monkeypatch.setattr(_track, "_LEAST_DRAWS", 1)
     fit, spare = known_fit(SHAPE, X), []
     for repeats in 2, 12:
         seeds = np.tile(SEEDS, (repeats, 1))
