@@ -264,7 +264,7 @@ class EBPModel(ReconstModel):
             the gradient ``(I + L) @ g`` where the table says ``g``.
         spatial : bool, optional
             Whether neighbours in the mask propose fascicles to each voxel. It needs 4-D
-            data, and takes about three times as long. Without it, or if the scan's
+            data, and takes two to three times as long. Without it, or if the scan's
             neighbours prove unrelated, a voxel's result depends on the model and that
             voxel's signal alone.
         affine : array_like, shape (4, 4), optional

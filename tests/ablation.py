@@ -47,7 +47,7 @@ REMOVED = {
     "WIDTH_ACROSS": 100,
     "SHARED_NOISE": 0,
     "SHARED_ERROR": 0,
-    "POOLED_RATIO": 1,
+    "POOLED_FAN": 1,
     "POOLED_FAN_DOF": constants.TAIL_DOF,
     "SCATTER": 0,
     "RELATIVE_WIDTH": 0,

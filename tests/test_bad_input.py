@@ -62,7 +62,8 @@ def test_a_missing_sample_is_left_out(model, scene, bad, sample, monkeypatch):
     expected = EBPModel(gtab).fit(data[:, kept])
     np.testing.assert_array_equal(fit.n_fascicles, expected.n_fascicles)
     np.testing.assert_allclose(fit.fractions, expected.fractions, atol=0.01)
-    np.testing.assert_allclose(fit.sigma, expected.sigma, rtol=0.01)
+    # The two searches may stop a last step apart, which is 2 in 60 of the variance.
+    np.testing.assert_allclose(fit.sigma, expected.sigma, rtol=1 / 60)
 
 
 def test_masked_array_samples_are_missing(model, scene):

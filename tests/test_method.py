@@ -138,6 +138,9 @@ def test_the_cost_of_continuing_the_neighbours(monkeypatch):
     model.fit(data, spatial=True, n_jobs=1)
     voxel, x, frames, cost = list(last_search(model, data[-1, -1, -1]))[-1]
     table = setups[-1].priors[2, : at.LOWER]
+    # The frames have turned already, so the tilts' centres lie behind them.
+    tilts = [10, 11, 18, 19]
+    table[at.MEAN, tilts], x[tilts] = -x[tilts], 0
     voxel = voxel._replace(table=table)
     widths = table[at.MEAN, [4, 12]] * table[at.PRECISION, [4, 12]] ** 0.5
     expected = reference.evidence_cost(voxel, x, frames)
@@ -217,4 +220,5 @@ def test_laplaces_evidence_is_near_the_integral(waters, bundle, at_bound):
     ]
     laplace = reference.evidence_cost(voxel, x, frames) + 2 * np.log(waters_kept).sum()
     error = laplace - integrated_cost(voxel, x, frames)
-    assert -4 < error < -2 * np.log(2) if at_bound else abs(error) < 0.8
+    least = -4 * np.sum(x[:4] == 0)
+    assert least < error < -2 * np.log(2) if at_bound else abs(error) < 0.8

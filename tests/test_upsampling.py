@@ -166,7 +166,7 @@ def test_the_default_model_warns_only_if_the_scan_was_denoised(
 
 
 def test_neighbours_help_as_if_each_voxel_had_not_been_repeated():
-    volume = make_volume(make_gtab({0: 2, 1000: 30}), snr=12)
+    volume = make_volume(make_gtab({0: 2, 1000: 30}), snr=10)
     data, model = volume.data[:10, :10, :4], EBPModel(volume.gtab)
     coarse = model.fit(data, spatial=True, voxel_size=(2, 2, 3))
     fine = model.fit(data.repeat(3, axis=2), spatial=True, voxel_size=(2, 2, 1))

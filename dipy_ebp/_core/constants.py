@@ -19,22 +19,22 @@ TISSUE_WATER_WIDTH = 0.28
 FREE_WATER_WIDTH = 0.15
 # Kernels share this weight evenly, give or take this. That steadies narrow crossings,
 # where a change of weight can stand in for one of direction.
-WEIGHT = 0.8
+WEIGHT = 0.9
 WEIGHT_WIDTH = 0.35
 # No bundle has exactly a kernel's shape, and a second kernel beside the first always
 # mends some of that misfit. So a pair costs this, a sample, times its cosine**4.
-CROWDING = 0.06
+CROWDING = 0.04
 # The odds of each fascicle beyond three, which anatomy seldom holds.
 EACH_FURTHER = 0.1
 # A voxel may be no tissue at all, as the background of a multi-coil image is. So with
 # no kernel, its weights cost at most this, and none is added to spare them.
-NOT_TISSUE = 8.0
+NOT_TISSUE = 6.0
 # That background has an SNR of about 3. In a voxel alone, kernels therefore cost twice
 # the fourth power of this over its SNR.
 BACKGROUND_SNR = 4.5
 # Noise mimics a kernel that is under this many standard errors of the mean signal. A
-# kernel's contrast is a sixth of its weight, so that is about three of its own.
-FAINT = 20.0
+# kernel's contrast is a sixth of its weight, so that is four of its own.
+FAINT = 25.0
 # Denoising spares the smoothest patterns, with all their noise, and those pass for a
 # first fascicle. Its cost rises by this times the log of the noise's inflation.
 SMOOTH_NOISE = 10.0
@@ -48,11 +48,11 @@ WIDTH_ACROSS = 0.8
 SHARED_NOISE = 0.035
 # Any more that is left is an error that neighbours share, as motion's is, and passes
 # for crossings. Each costs this times the square of its share of the variance.
-SHARED_ERROR = 32.0
-# The mean is clean enough to show small fascicles and wide fans. So its weights may be
-# this many times as uneven, and its fans are as many times narrower, with these tails.
-POOLED_RATIO = 1.7
-POOLED_FAN_DOF = 2.0
+SHARED_ERROR = 55.0
+# The mean is clean enough to tell a fan from a small fascicle or a crossing. So its
+# fans have this share of the usual width, and these heavier tails for the wide ones.
+POOLED_FAN = 0.5
+POOLED_FAN_DOF = 2.5
 
 # A voxel, given that mean
 
@@ -64,11 +64,11 @@ RELATIVE_WIDTH = 0.15
 LEAST_WIDTH = 0.03
 # A direction differs by this. Shapes keep this share of their widths, because a
 # voxel's own estimate of them adds more noise to its densities than it removes bias.
-JITTER = 6.0
+JITTER = 5.0
 SHAPE_WIDTH = 0.33
 # The voxel is as likely as not to hold a kernel whose weight is this many of its
 # widths. Fainter ones mostly belong to a bundle next door.
-HELD = 1.2
+HELD = 1.05
 # The odds that a voxel of a brain is like its neighbours at all.
 LIKE_ODDS = 500.0
 
@@ -109,7 +109,7 @@ SPLIT_FAN = 1.15
 
 # A scan's voxels share their misfit, so they are not independent witnesses. Centres and
 # widths are drawn back to their starts by these shares of the sample.
-CENTRE_PULL = 0.1
+CENTRE_PULL = 0.08
 WIDTH_PULL = 0.01
 # By this many rounds, what a scan determines has settled.
 N_ROUNDS = 7

@@ -239,7 +239,8 @@ def totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
             )
 
         by_one, by_two = (0, WIDTH, 1, WIDTH + 1), (0, 1, WIDTH, WIDTH + 1)
-        sums = fold(fold(*args[:2], by_one), fold(*args[2:], by_one), by_two)
+        first, second = fold(args[0], args[1], by_one), fold(args[2], args[3], by_one)
+        sums = fold(first, second, by_two)
         sums = _halved(builder, sums, ir.IRBuilder.fadd, 4)
         sums = builder.fpext(sums, _FOUR)
         each = [builder.extract_element(sums, _INDEX(j)) for j in range(4)]

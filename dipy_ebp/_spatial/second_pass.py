@@ -82,6 +82,7 @@ def second_pass(solver: RefinedSolver, spacing: Floats, *task: object) -> Tables
     setup = alone._replace(
         priors=alone.priors.copy(),
         count_costs=denoising_costs(solver.prior, size),
+        background_snr=constants.BACKGROUND_SNR / 2,
         least_share=constants.LEAST_SHARE_WITH_NEIGHBOURS,
     )
     guide = Guide(

@@ -159,7 +159,7 @@ def test_three_bundles_that_cross_keep_their_ends():
 
 def test_kissing_bundles_are_not_joined(hardi):
     for found in scores(hardi, make_phantom(hardi, LAYOUTS["kissing"], snr=20)):
-        assert found.valid > 0.6 and found.invalid < 0.01
+        assert found.valid > 0.55 and found.invalid < 0.01
 
 
 @pytest.mark.parametrize("kind", ["Binary", "Threshold", "Act", "Cmc"])

@@ -93,10 +93,7 @@ def fit_batch(
         if scale == 0.0:
             continue
         scale = _search(setup, work, search, batch, v, scale)
-        sigma = search.scores[cheapest(search.costs), row.SIGMA]
-        for count in range(1, len(search.costs)):
-            search.costs[count] += 2.0 * (setup.constants.BACKGROUND_SNR * sigma) ** 4
-        batch.costs[v] = normalise(search)
+        batch.costs[v] = normalise(setup, search)
         for count, chance in enumerate(search.chances):
             batch.chances[v, count] = chance
         count = conclude(setup, work, search, scale, output, v)

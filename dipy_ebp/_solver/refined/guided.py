@@ -67,7 +67,7 @@ def _fit_mean(work: Workspace, guide: Guide, sigma: float) -> None:
             search.directions[count, k, row.MINOR] *= (1.0 + shared) ** 2
     if best:  # doubt of a crossing is no doubt of there being a fascicle
         costs[0] += after - before
-    normalise(search)
+    normalise(setup, search)
 
 
 @inlined
@@ -81,12 +81,13 @@ def _propose(
     for p in range(first_parameter(size)):
         usual = guide.setup.priors[size, at.PRECISION, p]
         prior[at.PRECISION, p] = usual / constants.SHAPE_WIDTH**2
+    patch, pool, around = guide.patch, guide.pool, guide.neighbours[v]
     weight_equations(guide.setup, work, work.candidate, size)
     for j in range(at.N_ISOTROPIC + size):
-        p, neighbours = weight_index(j), guide.neighbours[v]
+        p = weight_index(j)
         values[p] *= mean_scale / scale
         weight_gauge(work, size, j)
-        variance = variation(guide.patch, guide.pool, neighbours, work.signals, scale)
+        variance = variation(patch, pool, around, work.signals, scale)
         least = (constants.RELATIVE_WIDTH * values[p]) ** 2 + constants.LEAST_WIDTH**2
         prior[at.PRECISION, p] = 1.0 / (constants.SCATTER * variance + least)
     for k in range(size):
@@ -171,5 +172,5 @@ def guide_batch(
                 work.noise[at.SIGMA] = patch.sigmas[own] / scale
                 _propose(setup, work, guide, v, size, (scale, mean_scale))
                 _follow(setup, work, search, size, -2.0 * math.log(chance))
-        batch.costs[v] = normalise(search)
+        batch.costs[v] = normalise(setup, search)
         conclude(setup, work, search, scale, output, v)

@@ -96,6 +96,7 @@ def average(setup: Setup, patch: Patch, pool: Pool, neighbours: Integers) -> flo
     is stored, leaves no trace in single precision.
     """
     weights, total, whole, variance = pool.weights, pool.total, 0.0, 0.0
+    shared = setup.constants.SHARED_NOISE * setup.noise_inflation
     for j, other in enumerate(neighbours):
         weights[j] = pool.reach[other, j] if other >= 0 else 0.0
         whole += weights[j]
@@ -104,7 +105,7 @@ def average(setup: Setup, patch: Patch, pool: Pool, neighbours: Integers) -> flo
     for j, other in enumerate(neighbours):
         if weights[j] > 0.0:
             weights[j] /= whole
-            share_left = weights[j] + setup.constants.SHARED_NOISE
+            share_left = weights[j] + shared
             variance += share_left * weights[j] * patch.sigmas[other] ** 2
             share = splat(weights[j] * patch.s0[other], total)
             for i in range(0, total.shape[1], WIDTH):
@@ -119,9 +120,9 @@ def average(setup: Setup, patch: Patch, pool: Pool, neighbours: Integers) -> flo
 def variation(
     patch: Patch, pool: Pool, neighbours: Integers, signals: Table, scale: float
 ) -> float:
-    """Return the variance among neighbours, less noise, of what TARGET measures.
+    """Return the variance among neighbours, less noise, of a linear measure.
 
-    Their signals are divided by `scale`.
+    That is the inner product of TARGET with their signals, over `scale`.
     """
     mean = square = noise = 0.0
     for j, other in enumerate(neighbours):

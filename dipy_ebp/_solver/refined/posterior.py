@@ -8,6 +8,7 @@ from dipy_ebp._solver.fascicles import along
 from dipy_ebp._solver.jit import compiled
 from dipy_ebp._solver.refined import search as row
 from dipy_ebp._solver.refined.search import Search, cheapest
+from dipy_ebp._solver.refined.setup import Setup
 
 # These three define the outputs.
 _REAL = math.radians(20)  # a fascicle is real if a true one lies this near
@@ -20,9 +21,12 @@ _WEIGHT, _CENTRE, _SCALE = range(3)  # columns of Search.opinions
 
 
 @compiled
-def normalise(search: Search) -> float:
+def normalise(setup: Setup, search: Search) -> float:
     """Write the chance of each of a search's mixtures, and return their joint cost."""
     costs, chances = search.costs, search.chances
+    sigma = search.scores[cheapest(costs), row.SIGMA]
+    for count in range(1, len(costs)):
+        costs[count] += 2.0 * (setup.background_snr * sigma) ** 4
     least, total = costs[cheapest(costs)], 0.0
     for count in range(len(costs)):
         chances[count] = math.exp(0.5 * (least - costs[count]))

@@ -36,7 +36,7 @@ def prior_tables(prior: Prior, max_kernels: int, pooled: bool = False) -> Floats
     They are for one voxel, or for the `pooled` signal of its neighbours.
     """
     unit, inf = diffusivity_unit(prior), np.inf
-    ratio = constants.POOLED_RATIO if pooled else 1.0
+    fanning = np.radians(prior.fanning) * (constants.POOLED_FAN if pooled else 1.0)
     excess = np.divide(prior.excess_diffusivity, unit)
     spread, spread_width = np.radians(prior.dispersion)
     shared = [
@@ -46,11 +46,11 @@ def prior_tables(prior: Prior, max_kernels: int, pooled: bool = False) -> Floats
         (*prior.restriction, 0, 5),
     ]
     kernel = [
-        (constants.WEIGHT, constants.WEIGHT_WIDTH * ratio, 0, inf),
+        (constants.WEIGHT, constants.WEIGHT_WIDTH, 0, inf),
         (*excess, 0.2 * excess[0], 3.5),
         (*np.divide(prior.radial_diffusivity, unit), 0, 3),
         (np.sin(spread), spread_width, 0, MAX_SPREAD),
-        *2 * [(0, np.radians(prior.fanning) / ratio, -MAX_SPREAD / 2, MAX_SPREAD / 2)],
+        *2 * [(0, fanning, -MAX_SPREAD / 2, MAX_SPREAD / 2)],
         *2 * [(0, at.ANY_DIRECTION**-0.5, -1, 1)],
     ]
     table = np.array(shared + max_kernels * kernel, dtype=float).T

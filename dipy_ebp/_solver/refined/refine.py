@@ -26,14 +26,14 @@ TOLERANCE = 0.2  # costs that differ by less are the same
 NO_RIVAL = (0.0, math.inf)
 
 _MAX_STEPS, _MAX_SOLVES = 200, 3
-_FIRST_DAMPING, _MAX_DAMPING = 0.01, 3e3
+_FIRST_DAMPING, _MAX_DAMPING = 0.005, 3e3
 _PRIOR_DAMPING = 1e-4  # of the prior's precision, for each sample
 _MAX_SHRINKAGE = 0.7  # of a weight or a spread in one step; zero is a trap for both
 _RELEASE_GAIN = 0.3  # chi-squared units that it takes to leave a bound
 
 # The cleaner the data, the longer and narrower the valley that leads to the optimum. So
 # a small gain means convergence only under a damping below this times sigma**2.
-_LIGHT_DAMPING = 30.0
+_LIGHT_DAMPING = 10.0
 
 # What the data leave open, the prior fixes, with a curvature of about sigma**2. Below
 # this sigma, sums in single precision would lose that in their rounding.
@@ -141,12 +141,14 @@ def refine(
     noise, constants = work.noise, setup.constants
     squares = misfit(setup, work, mixture, count)
     cost = prior_cost(setup, mixture, count, noise[at.N_USED])
-    moved, damping = True, _FIRST_DAMPING
+    moved, is_last, damping = True, False, _FIRST_DAMPING
     for step in range(1, _MAX_STEPS + 1):
         if moved:
             noise[at.SIGMA] = noise_level(squares, noise, count)
             squares = update_residual(setup.table, work.signals, noise, setup.rician)
             _keep_residual(work.signals)
+            if is_last:
+                break
             _normal_equations(setup, work, mixture.values, count)
             variance = residual_variance(squares, noise, count)
             add_prior(
@@ -171,8 +173,6 @@ def refine(
         if moved:
             copy_mixture(work.trial, mixture, count)
             squares, cost = new_squares, new_cost
-            if hope < constants.LAST_STEP * enough / TOLERANCE:
-                _keep_residual(work.signals)
-                break
+            is_last = hope < constants.LAST_STEP * enough / TOLERANCE
         damping = max(damping / 4 if moved else damping * 6, light / 1000)
     return squares, cost

@@ -36,6 +36,7 @@ class Setup(NamedTuple):
     priors: Floats  # a table for each number of kernels
     count_costs: Floats  # of each number of kernels
     pair_dof: float  # of the prior on a fan or a tilt
+    background_snr: float  # below which kernels grow improbable
     least_share: float  # of the largest fascicle
     outlier_rate: float
     sigma_dof: float  # how many measurements the prior's noise level is worth
@@ -91,6 +92,7 @@ def make_setup(
         count_costs=count_costs(prior, max_kernels)
         + denoising_costs(prior, max_kernels),
         pair_dof=constants.TAIL_DOF,
+        background_snr=constants.BACKGROUND_SNR,
         least_share=constants.LEAST_SHARE,
         outlier_rate=prior.outlier_rate,
         sigma_dof=0.5 * (prior.sigma[0] / prior.sigma[1]) ** 2 if prior.sigma else 0.0,
