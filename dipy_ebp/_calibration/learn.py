@@ -88,6 +88,10 @@ def learn_prior(
         batch = solver.new_batch(sample, known, bent(chosen), curvatures=True)
         counts = _fit(solver, batch, n_threads).counts("kernels")
         prior = improved_prior(prior, start, counts, batch)
+        # Until tissue water has decayed, nothing tells it from water that never does.
+        # What was learned of that would follow the sample, and shift every density.
+        if acquisition.outer_b * prior.free_diffusivity * prior.tissue_water_ratio < 1:
+            prior = replace(prior, stationary_fraction=start.stationary_fraction)
     return prior
 
 
