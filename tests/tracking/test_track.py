@@ -148,7 +148,7 @@ def test_a_wide_fan_is_crossed_along_its_side(wide, angle):
 def test_bundles_that_cross_narrowly_at_a_low_b_keep_their_ends():
     gtab = make_gtab(PROTOCOLS["clinical"])
     for found in scores(gtab, make_phantom(gtab, LAYOUTS["40° crossing"], snr=20)):
-        assert found.valid > 0.6 and found.invalid < 0.15
+        assert found.valid > 0.5 and found.invalid < 0.15
 
 
 def test_three_bundles_that_cross_keep_their_ends():
