@@ -7,13 +7,13 @@ from dipy_ebp._solver import layout as at
 from dipy_ebp._solver import output as out
 from dipy_ebp._solver.geometry import copy_mixture
 from dipy_ebp._solver.jit import compiled
+from dipy_ebp._solver.kernel import total_weight
 from dipy_ebp._solver.layout import Workspace
 from dipy_ebp._solver.output import Output
 from dipy_ebp._solver.refined import search as row
 from dipy_ebp._solver.refined.posterior import assess, mean_density
 from dipy_ebp._solver.refined.search import Search, recorded
 from dipy_ebp._solver.refined.setup import Setup
-from dipy_ebp._solver.refined.weights import weight_index
 from dipy_ebp._solver.voxel import report
 
 
@@ -89,9 +89,10 @@ def conclude(
     v: int,
 ) -> int:
     """Write the best mixture to voxel `v`, and return its size."""
-    count, constants, s0 = _choose(setup, work, search), setup.constants, 0.0
-    for j in range(at.N_ISOTROPIC + count):
-        s0 += work.best.values[weight_index(j)]
+    count, constants = _choose(setup, work, search), setup.constants
+    s0 = total_weight(work.best.values, count)
+    for j in range(at.N_ISOTROPIC):
+        s0 += work.best.values[j]
     squares = search.scores[count, row.SQUARES]
     levels = s0, work.noise[at.SIGMA], math.sqrt(squares / work.noise[at.N_USED])
     limits = constants.MERGE_ANGLE, constants.LEAST_FRACTION, setup.least_share

@@ -168,9 +168,10 @@ def guide_batch(
         set_noise_prior(setup, work, known / scale, usual / scale)
         clear(search)
         for size, chance in enumerate(guide.search.chances):
-            if -2.0 * math.log(chance) < setup.constants.REACH:
+            cost = -2.0 * math.log(chance)
+            if cost < setup.constants.REACH:
                 work.noise[at.SIGMA] = patch.sigmas[own] / scale
                 _propose(setup, work, guide, v, size, (scale, mean_scale))
-                _follow(setup, work, search, size, -2.0 * math.log(chance))
+                _follow(setup, work, search, size, cost)
         batch.costs[v] = normalise(setup, search)
         conclude(setup, work, search, scale, output, v)

@@ -134,11 +134,8 @@ def _side_of_fault(setup: Setup, signals: Table, middle: float) -> float:
             measured += signals[at.MEASURED, i]
             typical += (1.0 + setup.table.scheme[at.B_VALUE, i] / 4.0) ** -3
     expected = measured / typical
-    return (
-        -1.0
-        if expected / 1.5 < darker < middle / 1.5 and darker < 2.0 * expected
-        else 1.0
-    )
+    is_sound = expected / 1.5 < darker < 2.0 * expected
+    return -1.0 if is_sound and darker < middle / 1.5 else 1.0
 
 
 @compiled
