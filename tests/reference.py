@@ -145,12 +145,12 @@ def evidence_cost(voxel, x, frames):
 def faintness_cost(voxel, x, frames):
     error = np.sqrt(noise_terms(voxel, x, frames)[2] / len(voxel.signal))
     ratios = kernels_of(x)[:, 0] / (constants.FAINT * error)
-    return -2 * np.log(-np.expm1(-(ratios**3))).sum()
+    return -2 * np.log(-np.expm1(-(ratios**4))).sum()
 
 
 def count_cost(prior, count):
     """Return the prior's cost of `count` kernels, in any order, in a voxel alone."""
-    chance = prior.fascicle_counts[min(count, 3)] * constants.EACH_FURTHER ** max(
+    chance = prior.fascicle_counts[min(count, 3)] * prior.fascicle_counts[3] ** max(
         count - 3, 0
     )
     strictness = (prior.crossing_threshold - 1.3) * max(count - 1, 0)

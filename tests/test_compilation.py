@@ -20,10 +20,10 @@ import sys
 import numpy as np
 from dipy_ebp._solver import odf
 assert odf.__file__.startswith(sys.argv[1]) and "cvxpy" not in sys.modules
-out = np.ones((1, 8))
+out = np.ones((1, 16))
 none, rows = np.zeros(1, int), np.zeros((0, 3))
 lobes = odf.Lobes(none, np.ones(1), np.eye(3), *2 * [np.zeros(0)], *3 * [rows])
-odf.sample_lobes(lobes, np.zeros((4, 8)), none, out)
+odf.sample_lobes(lobes, np.zeros((4, 16)), none, out)
 assert not out.any()
 """
 # Three voxels of which each has its own result, through several layers of functions.
@@ -32,12 +32,12 @@ import sys
 import numpy as np
 {change}
 from dipy_ebp._solver import odf
-rng, out = np.random.default_rng(0), np.zeros((3, 24))
+rng, out = np.random.default_rng(0), np.zeros((3, 48))
 axes = np.linalg.qr(rng.normal(size=(3, 3)))[0]
 fans = np.roll(axes, 1, axis=0)
 sizes, cones, spreads = rng.random(3), np.full(3, 9.0), rng.uniform(0.1, 0.3, (3, 2))
 lobes = odf.Lobes(np.ones(3, int), np.zeros(3), axes, sizes, cones, spreads, axes, fans)
-odf.sample_lobes(lobes, np.vstack([np.tile(axes.T, 8), out[0]]), np.arange(3), out)
+odf.sample_lobes(lobes, np.vstack([np.tile(axes.T, 16), out[0]]), np.arange(3), out)
 assert out.max(axis=1).all()
 print("ODF", *out.ravel(), file=sys.stderr)
 """
@@ -156,7 +156,7 @@ def test_changed_hooks_give_the_same_result_and_a_note(
     errors = run(install, tmp_path, ODFS.format(change=CHANGES[change]))
     assert errors.count("are slower") == 1
     stock, tuned = (
-        np.array(text.partition("ODF ")[2].split(), float).reshape(3, 24)
+        np.array(text.partition("ODF ")[2].split(), float).reshape(3, 48)
         for text in (errors, tuned_odfs)
     )
     np.testing.assert_allclose(stock, tuned, rtol=1e-12)
@@ -166,16 +166,16 @@ def test_changed_hooks_give_the_same_result_and_a_note(
 def test_bounds_checking_covers_vectors(name, monkeypatch):
     load, store, store_four = simd.load, simd.store, simd.store_four
     access, width = {
-        "load": (lambda t, i, j: store(t, 0, 0, load(t, i, j)), 8),
-        "store": (lambda t, i, j: store(t, i, j, 1.0), 8),
+        "load": (lambda t, i, j: store(t, 0, 0, load(t, i, j)), simd.WIDTH),
+        "store": (lambda t, i, j: store(t, i, j, 1.0), simd.WIDTH),
         "store_four": (lambda t, i, j: store_four(t, i, j, (1.0, 1.0, 1.0, 1.0)), 4),
     }[name]
-    table = np.ones((2, 16))
+    table = np.ones((2, 32))
     EntryPoint(access)(table, 0, 0)  # which caches it without the checks
     monkeypatch.setattr(numba.config, "BOUNDSCHECK", 1)
     access = EntryPoint(access)
-    access(table, 1, 16 - width)
-    for place in (0, 17 - width), (2, 0), (-1, 0), (1, -1):
+    access(table, 1, 32 - width)
+    for place in (0, 33 - width), (2, 0), (-1, 0), (1, -1):
         with pytest.raises(IndexError):
             access(table, *place)
 
@@ -216,12 +216,12 @@ def test_the_hot_loops_are_vectorised():
         values = work.best.values
         kernel.differentiate(scheme, values, 1, work.signals, work.jacobian)
 
-    scheme = np.zeros((layout.B_XX, 8), np.float32)
-    hot_loops(scheme, layout.new_workspace(8, 1, np.float32))
+    scheme = np.zeros((layout.B_XX, 16), np.float32)
+    hot_loops(scheme, layout.new_workspace(16, 1, np.float32))
     (code,) = hot_loops.inspect_llvm().values()
-    assert len(re.findall(r"fmul contract <8 x float>", code)) > 80
-    assert "llvm.sqrt.v8f32" in code
-    assert "<8 x double>" not in code
+    assert len(re.findall(f"fmul contract <{simd.WIDTH} x float>", code)) > 80
+    assert f"llvm.sqrt.v{simd.WIDTH}f32" in code
+    assert f"<{simd.WIDTH} x double>" not in code
     assert not re.search(r"call .*@(llvm\.)?exp", code)
 
 

@@ -134,7 +134,7 @@ def test_the_cost_of_continuing_the_neighbours(monkeypatch):
 
     monkeypatch.setattr(constants, "LAST_STEP", 0.0)
     monkeypatch.setattr(second_pass, "guide_batch", keep_setup)
-    model = EBPModel(gtab)
+    model = EBPModel(gtab, max_fascicles=2)
     model.fit(data, spatial=True, n_jobs=1)
     voxel, x, frames, cost = list(last_search(model, data[-1, -1, -1]))[-1]
     table = setups[-1].priors[2, : at.LOWER]
@@ -145,7 +145,7 @@ def test_the_cost_of_continuing_the_neighbours(monkeypatch):
     widths = table[at.MEAN, [4, 12]] * table[at.PRECISION, [4, 12]] ** 0.5
     expected = reference.evidence_cost(voxel, x, frames)
     expected += reference.faintness_cost(voxel, x, frames)
-    expected -= 2 * special.log_expit(1.7 * (widths - constants.HELD)).sum()
+    expected -= 2 * special.log_expit(1.7 * (widths - 1)).sum()
     assert len(frames) == 2
     assert cost == pytest.approx(expected, abs=0.1)
 

@@ -117,7 +117,7 @@ def test_neighbours_show_a_bundle_too_faint_to_find_alone(clinical):
     )
     data = add_noise(np.tile(clean, (1, 12, 12, 1)), 0.05, rng)
     alone, together = (EBPModel(gtab).fit(data, spatial=s).n_fascicles for s in (0, 1))
-    assert np.mean(together[4] > 0) > max(np.mean(alone[4] > 0) + 0.2, 0.75)
+    assert np.mean(together[4] > 0) > max(np.mean(alone[4] > 0) + 0.2, 0.8)
     assert np.mean(together[5:] > 0) < 0.01
 
 

@@ -120,14 +120,12 @@ def test_neighbours_lie_a_step_apart():
     lattice, index = Lattice(mask, np.array([2, 1, 3])), np.argwhere(mask)
     numbers = np.full(np.add(mask.shape, 3), -1)
     numbers[tuple(index.T)] = np.arange(len(index))
-    blocks = list(lattice.blocks())
+    blocks = lattice.blocks
     assert sorted(np.concatenate(blocks)) == list(range(len(index)))
     for centres in (*blocks, np.arange(0, len(index), 50), np.arange(4)):
-        needed, rows, neighbours = lattice.around(centres)
         wanted = index[centres, None] + OFFSETS * [2, 1, 3]
-        np.testing.assert_array_equal(needed[rows], centres)
         np.testing.assert_array_equal(
-            np.where(neighbours < 0, -1, needed[neighbours]),
+            lattice.neighbours(centres),
             numbers[tuple(np.moveaxis(wanted, -1, 0))],
         )
 

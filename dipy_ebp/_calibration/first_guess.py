@@ -8,6 +8,7 @@ from dipy_ebp._core.acquisition import Acquisition
 from dipy_ebp._core.arrays import Floats
 from dipy_ebp._core.prior import Prior
 from dipy_ebp._core.tables import Columns
+from dipy_ebp._solver.kernel import tissue_signal
 from dipy_ebp._solver.refined.prior_table import diffusivity_unit
 from dipy_ebp._solver.refined.solver import RefinedSolver
 
@@ -15,7 +16,6 @@ LEAST_SAMPLE = 10
 LEAST_LIVING_SCALE = 0.6
 
 _DEFAULT = Prior()
-_LIVING_MD = 0.7e-3  # of white matter, in mm²/s
 _LEAST_LIVING_EXCESS = 2.5  # over the radial diffusivity
 _PUREST = 0.05  # the share of the sample that shows what a whole bundle is like
 _FEW = 100  # voxels, which suffice to show a plain gain
@@ -28,10 +28,10 @@ _WEAK_COUNTS = (0.22, 0.12, 0.53, 0.13)
 
 def rough_scale(acquisition: Acquisition, sample: Floats) -> float:
     """Return how fast the tissue diffuses relative to a living brain, at most 1."""
-    # Water of many mobilities, and the noise floor, make the decay slower than
-    # exponential, so it is matched with a typical voxel's and not with a line.
     scales = np.geomspace(0.05, 1, 100)
-    typical = (1 + np.outer(scales * _LIVING_MD, acquisition.bvals) / 3) ** -3.0
+    typical = tissue_signal(
+        np.outer(scales * diffusivity_unit(_DEFAULT), acquisition.bvals)
+    )
     sample = sample / acquisition.gains
     observed = np.median(sample / np.abs(sample).mean(axis=1, keepdims=True), axis=0)
     match = typical @ observed / np.linalg.norm(typical, axis=1)

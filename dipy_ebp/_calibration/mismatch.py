@@ -51,25 +51,27 @@ def warn_of_mismatch(scan: FittedScan) -> None:
     """Warn of spoiled volumes and motion, and of unexpected noise or tissue."""
     if len(scan.results) < AMPLE_SAMPLE:
         return
-    voxels, bundles = scan.results.voxels, scan.results.counts("fascicles") > 0
-    if bundles.sum() >= AMPLE_SAMPLE:
-        snr = np.median(voxels["S0"][bundles] / voxels["sigma"][bundles])
-        if snr < CLEAR_SNR:
-            warnings.warn(
-                f"The white matter's signal is only {snr:.1f} times the noise at b=0, "
-                "so crossings and thin bundles will be missed. Denoising may help.",
-                stacklevel=3,
-            )
-    if np.count_nonzero(is_clear(scan.results)) < AMPLE_SAMPLE:
-        return
     tissue = _spread(np.flatnonzero(is_solid(scan.results)), _MOST_VOXELS)
-    for check in _spoiled_volumes, _motion, _wrong_sigma, _slow_tissue, _denoising:
+    checks = [_low_snr]
+    if np.count_nonzero(is_clear(scan.results)) >= AMPLE_SAMPLE:
+        checks += [_spoiled_volumes, _motion, _wrong_sigma, _slow_tissue, _denoising]
+    for check in checks:
         for message in check(scan, tissue):
             warnings.warn(message, stacklevel=3)
 
 
 def _spread(rows: Integers, most: int) -> Integers:
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), most)).astype(int)]
+
+
+def _low_snr(scan: FittedScan, tissue: Integers) -> Iterator[str]:
+    voxels, bundles = scan.results.voxels, scan.results.counts("fascicles") > 0
+    snrs = voxels["S0"][bundles] / voxels["sigma"][bundles]
+    if len(snrs) >= AMPLE_SAMPLE and (snr := np.median(snrs)) < CLEAR_SNR:
+        yield (
+            f"The white matter's signal is only {snr:.1f} times the noise at b=0, "
+            "so crossings and thin bundles will be missed. Denoising may help."
+        )
 
 
 def _spoiled_volumes(scan: FittedScan, tissue: Integers) -> Iterator[str]:

@@ -14,7 +14,7 @@ import numpy as np
 
 # Each parameter follows Student's t, so that unusual tissue can overrule the prior.
 TAIL_DOF = 16.0
-# Any voxel may hold grey matter or CSF, so these two weights stay this wide.
+# Any voxel may hold grey matter or CSF, so their weights stay this wide.
 TISSUE_WATER_WIDTH = 0.28
 FREE_WATER_WIDTH = 0.15
 # Kernels share this weight evenly, give or take this. That steadies narrow crossings,
@@ -23,36 +23,31 @@ WEIGHT = 0.9
 WEIGHT_WIDTH = 0.35
 # No bundle has exactly a kernel's shape, and a second kernel beside the first always
 # mends some of that misfit. So a pair costs this, a sample, times its cosine**4.
-CROWDING = 0.04
-# The odds of each fascicle beyond three, which anatomy seldom holds.
-EACH_FURTHER = 0.1
+CROWDING = 0.05
 # A voxel may be no tissue at all, as the background of a multi-coil image is. So with
 # no kernel, its weights cost at most this, and none is added to spare them.
-NOT_TISSUE = 6.0
-# That background has an SNR of about 3. In a voxel alone, kernels therefore cost twice
-# the fourth power of this over its SNR.
-BACKGROUND_SNR = 4.5
+NOT_TISSUE = 7.0
+# That background has an SNR of about 3. Kernels therefore cost twice the fourth power
+# of this over the SNR.
+BACKGROUND_SNR = 5.0
 # Noise mimics a kernel that is under this many standard errors of the mean signal. A
 # kernel's contrast is a sixth of its weight, so that is four of its own.
-FAINT = 25.0
+FAINT = 21.0
 # Denoising spares the smoothest patterns, with all their noise, and those pass for a
 # first fascicle. Its cost rises by this times the log of the noise's inflation.
-SMOOTH_NOISE = 10.0
+SMOOTH_NOISE = 15.0
 
 # The mean of a voxel's neighbours
 
-# A neighbour's weight is a Gaussian about the line that its kernel runs on, with this
-# standard deviation, in shortest sides of a voxel.
-WIDTH_ACROSS = 0.8
 # No kernel fits exactly, so averaging leaves this share of one voxel's variance.
-SHARED_NOISE = 0.035
+SHARED_NOISE = 0.05
 # Any more that is left is an error that neighbours share, as motion's is, and passes
 # for crossings. Each costs this times the square of its share of the variance.
-SHARED_ERROR = 55.0
+SHARED_ERROR = 50.0
 # The mean is clean enough to tell a fan from a small fascicle or a crossing. So its
-# fans have this share of the usual width, and these heavier tails for the wide ones.
-POOLED_FAN = 0.5
-POOLED_FAN_DOF = 2.5
+# weights are this much freer, and its fans get these heavier tails, for the wide ones.
+POOLED_WEIGHT_WIDTH = 0.5
+POOLED_FAN_DOF = 6.0
 
 # A voxel, given that mean
 
@@ -60,31 +55,29 @@ POOLED_FAN_DOF = 2.5
 # since the rest is a slope that the voxel lies in the middle of...
 SCATTER = 0.5
 # ...and by this share of itself and this much more, so that a lone change still shows.
-RELATIVE_WIDTH = 0.15
-LEAST_WIDTH = 0.03
+RELATIVE_WIDTH = 0.13
+LEAST_WIDTH = 0.025
 # A direction differs by this. Shapes keep this share of their widths, because a
 # voxel's own estimate of them adds more noise to its densities than it removes bias.
 JITTER = 5.0
-SHAPE_WIDTH = 0.33
-# The voxel is as likely as not to hold a kernel whose weight is this many of its
-# widths. Fainter ones mostly belong to a bundle next door.
-HELD = 1.05
-# The odds that a voxel of a brain is like its neighbours at all.
-LIKE_ODDS = 500.0
+SHAPE_WIDTH = 0.45
+# The odds that a voxel is like its neighbours, if all of them are like their own. Real
+# tissue varies more than these widths allow, and its evidence alone would desert them.
+LIKE_ODDS = 1e6
 
 # The decision
 
+# Directions within this are one fascicle: kernels merge, and an estimate is right.
+SAME_ANGLE = 20.0
 # A direction that is further out than this is of no use to a tracker.
 USEFUL_ANGLE = 15.0
-# Kernels closer than this are one fascicle.
-MERGE_ANGLE = 20.0
 # A fascicle has this weight, and this share of the largest, as is usual for CSD. In
 # one voxel, misfit passes for smaller ones; with neighbours it does only below a tenth.
 LEAST_FRACTION = 0.05
 LEAST_SHARE = 0.25
 LEAST_SHARE_WITH_NEIGHBOURS = 0.1
 # A fascicle must be this probable: a false one misleads more than a missed one.
-LEAST_PROBABILITY = 0.55
+LEAST_PROBABILITY = 0.6
 # A voxel whose chance of any fascicle is lower keeps no kernel, even for the ODF.
 LEAST_PRESENCE = 0.25
 
@@ -92,18 +85,20 @@ LEAST_PRESENCE = 0.25
 
 # A mixture that costs this much more than another has under 2% of its probability.
 REACH = 8.0
-# A kernel that lowers the score by less is no better than noise, and ends the search.
-LEAST_GAIN = 5.0
 # A step that promises less is the last, since the next would gain a tenth as much.
 LAST_STEP = 2.0
-# A mixture that trails its rival is dropped, unless this many steps like its next one
-# would catch up. Clean data make long valleys, and get this share of their SNR.
-PATIENCE = 2.0
-PATIENCE_PER_SNR = 0.1
-# A new kernel is tried before a split if it matches the residual by this many sigmas.
-CLEAR_MATCH = 2.5
-# To be split, a kernel needs this much of a fan for each other kernel.
-SPLIT_FAN = 1.15
+# A mixture that trails its rival is dropped, unless more steps like its next one would
+# catch up. Clean data make long valleys, and get this share of their SNR in steps.
+PATIENCE = 0.08
+# A new kernel is tried if its new part matches the residual by this many sigmas; the
+# best of the screen matches noise by two or three. It is tried before a split if the
+# whole of it matches by this many.
+LEAST_MATCH = 4.0
+CLEAR_MATCH = 3.0
+# A kernel is split if it has this much of a fan for each other kernel.
+SPLIT_FAN = 1.7
+# Neighbours resolve finer mixtures, so with them those limits are this much stricter.
+CARE = 2.0
 
 # Learning a prior
 

@@ -52,14 +52,14 @@ class Tables:
         """Return which samples of each voxel were set aside. They are kept as bits."""
         return np.unpackbits(self.voxels["outliers"], 1, n_measurements).view(bool)
 
-    def select(self, voxels: Integers) -> "Tables":
-        """Return some voxels' results, sharing no memory with the rest."""
-        chosen = [_rows(self.voxels, voxels)]
+    def select(self, voxels: Integers, *, consume: bool = False) -> "Tables":
+        """Return a copy of some voxels' results. To spare memory, `consume` these."""
+        rows = {"voxels": voxels}
         for table in RAGGED:
             counts = self.counts(table)[voxels]
             shifts = np.repeat(self.starts[table][voxels] - _starts(counts), counts)
-            chosen.append(_rows(getattr(self, table), np.arange(len(shifts)) + shifts))
-        return Tables(*chosen)
+            rows[table] = np.arange(len(shifts)) + shifts
+        return Tables(*(_rows(getattr(self, t), rows[t], consume) for t in TABLES))
 
     def padded(
         self, table: Ragged, name: str, mask: np.ndarray, slots: int
@@ -90,5 +90,6 @@ def _starts(counts: Integers) -> Integers:
     return counts.cumsum() - counts
 
 
-def _rows(columns: Columns, rows: Integers) -> Columns:
-    return {name: values.take(rows, axis=0) for name, values in columns.items()}
+def _rows(columns: Columns, rows: Integers, consume: bool) -> Columns:
+    read = columns.pop if consume else columns.__getitem__
+    return {name: read(name).take(rows, axis=0) for name in list(columns)}

@@ -57,8 +57,7 @@ def _optional(module: str, extra: str) -> ModuleType:
 
 def _run(fitter: Fitter, *task: Any) -> Tables:
     # Arrays from another process may be read-only, which would cost a compilation.
-    fitter, task = copy.deepcopy((fitter, task))
-    return fitter(*task)
+    return fitter(*copy.deepcopy(task))
 
 
 def _serial(stack: ExitStack, n_workers: int) -> Engine:

@@ -30,9 +30,10 @@ class Path(NamedTuple):
 class Solver(Protocol):
     """An algorithm that is set up for one gradient table.
 
-    It pickles, and many threads may call it at once. A voxel's result does not depend
-    on its batch. `sigmas` is None, or each voxel's known noise level, 0 if unknown.
-    `deviations` is None, or each voxel's gradient non-linearity.
+    It pickles as its arguments, since its tables are padded for this computer's CPU.
+    Many threads may call it at once, and a voxel's result does not depend on its batch.
+    `sigmas` is None, or each voxel's known noise level, 0 if unknown. `deviations` is
+    None, or each voxel's gradient non-linearity.
     """
 
     samples_per_task: int  # which take some tens of milliseconds to fit

@@ -29,6 +29,8 @@ from dipy_ebp._solver.tensor_kernel import (
     differentiate_tensor_kernel,
 )
 
+_TISSUE_DIFFUSIVITY = 0.75
+
 # Between `add_kernel` and `differentiate_kernel`, these rows of a kernel are scratch.
 _COSINE, _U, _V, _DAMPING, _LEVELLING = range(at.WEIGHT + 1, at.WEIGHT + 6)
 
@@ -55,6 +57,16 @@ def radial_signal(decay: Any, restriction: Any) -> Any:
     `decay` is b times the radial diffusivity. It takes arrays outside compiled code.
     """
     return np.exp(-decay / (1.0 + restriction * decay))
+
+
+@register_jitable
+def tissue_signal(b: Any) -> Any:
+    """Return the mean signal of typical living tissue, at b in the solver's units.
+
+    Water of many mobilities, and the noise floor, make it slower than exponential.
+    """
+    base = 1.0 + _TISSUE_DIFFUSIVITY * b / 3.0
+    return 1.0 / (base * base * base)
 
 
 @compiled

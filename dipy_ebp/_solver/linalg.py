@@ -13,6 +13,8 @@ from dipy_ebp._solver.simd import SHORT, aligned_zeros, load_short, store
 # unknown, else its value. STEP is the solution, and INVERSE holds the inverse pivots.
 RIDGE, PINNED, STEP, INVERSE = range(4)
 
+_RIGID = 1e100  # a pivot that takes its unknown out of the equations
+
 
 class System(NamedTuple):
     """Normal equations, and room to solve them."""
@@ -36,22 +38,19 @@ def _eliminate(a: Floats, size: int, inverses: Floats, x: Floats) -> bool:
     comes in as what to add to each pivot. Returns False if a pivot is not positive.
     """
     for p in range(0, size, 4):
-        d0 = a[p, p] + inverses[p]
-        i0 = 1.0 / d0
+        # Each second pivot is a ratio of determinants, so that it need not wait.
+        d0, e1 = a[p, p] + inverses[p], a[p + 1, p + 1] + inverses[p + 1]
+        i0, i1 = 1.0 / d0, d0 / (d0 * e1 - a[p, p + 1] ** 2)
         l10, l20, l30 = a[p, p + 1] * i0, a[p, p + 2] * i0, a[p, p + 3] * i0
-        d1 = a[p + 1, p + 1] + inverses[p + 1] - l10 * a[p, p + 1]
-        i1 = 1.0 / d1
         u12 = a[p + 1, p + 2] - l10 * a[p, p + 2]
         u13 = a[p + 1, p + 3] - l10 * a[p, p + 3]
         l21, l31 = u12 * i1, u13 * i1
         d2 = a[p + 2, p + 2] + inverses[p + 2] - l20 * a[p, p + 2] - l21 * u12
-        i2 = 1.0 / d2
+        e3 = a[p + 3, p + 3] + inverses[p + 3] - l30 * a[p, p + 3] - l31 * u13
         u23 = a[p + 2, p + 3] - l20 * a[p, p + 3] - l21 * u13
+        i2, i3 = 1.0 / d2, d2 / (d2 * e3 - u23 * u23)
         l32 = u23 * i2
-        d3 = a[p + 3, p + 3] + inverses[p + 3] - l30 * a[p, p + 3] - l31 * u13
-        d3 -= l32 * u23
-        i3 = 1.0 / d3
-        if not (min(d0, d1, d2, d3) > 0.0 and i0 + i1 + i2 + i3 < math.inf):
+        if not (min(i0, i1, i2, i3) > 0.0 and i0 + i1 + i2 + i3 < math.inf):
             return False
         inverses[p], inverses[p + 1], inverses[p + 2], inverses[p + 3] = i0, i1, i2, i3
         y0 = a[size, p]
@@ -103,9 +102,8 @@ def factorise(system: System, size: int) -> bool:
             store(factor, p, q, load_short(normal, p, q))
         store(factor, whole, q, load_short(normal, size, q))
     for p in range(size):
-        # An infinite pivot takes an unknown out of the equations.
         value = vectors[PINNED, p]
-        vectors[INVERSE, p] = vectors[RIDGE, p] if math.isnan(value) else math.inf
+        vectors[INVERSE, p] = vectors[RIDGE, p] if math.isnan(value) else _RIGID
         if abs(value) > 0.0:
             for q in range(size):
                 factor[whole, q] -= normal[min(p, q), max(p, q)] * value

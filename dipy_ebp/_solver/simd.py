@@ -22,8 +22,7 @@ from numba.extending import type_callable as declare_type
 from numpy.typing import DTypeLike
 
 SHORT = 8  # lanes for the short rows of a system of equations
-_WIDEST = 16  # rows are padded to this everywhere, since other computers may get them
-WIDTH = _WIDEST if "+avx512f" in binding.get_host_cpu_features().flatten() else SHORT
+WIDTH = 16 if "+avx512f" in binding.get_host_cpu_features().flatten() else SHORT
 Lanes = Any  # how the vector type is written in annotations
 
 # Callers omit the first argument of an intrinsic, which type checkers cannot know.
@@ -51,7 +50,7 @@ class _LanesModel(models.PrimitiveModel):
 
 def padded(length: int) -> int:
     """Round up to a whole number of vectors."""
-    return -(-length // _WIDEST) * _WIDEST
+    return -(-length // WIDTH) * WIDTH
 
 
 def aligned_zeros(rows: int, length: int, dtype: DTypeLike = float) -> np.ndarray:

@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from dipy_ebp._core import constants
 from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._core.deviations import in_frame
-from dipy_ebp._core.tables import Tables, concatenate
+from dipy_ebp._core.tables import Tables
 from dipy_ebp._solver.bundles import bundles_of, shared_parameters
 from dipy_ebp._solver.nonlinearity import writable_table
 from dipy_ebp._solver.output import new_output
@@ -49,10 +48,7 @@ def first_pass(
 
 
 def second_pass(solver: RefinedSolver, spacing: Floats, *task: object) -> Tables:
-    """Fit the centres of a neighbourhood, which is given field by field.
-
-    A voxel keeps its first fit if that is more probable than one like its neighbours'.
-    """
+    """Fit the centres of a neighbourhood, which is given field by field."""
     around = Neighbourhood._make(task)
     patch, centres = _patch(solver, around, spacing), around.centres
     own = around.first.select(centres)
@@ -64,7 +60,8 @@ def second_pass(solver: RefinedSolver, spacing: Floats, *task: object) -> Tables
         outliers=patch.outliers[centres], usual_sigmas=own.voxels.pop("usual_sigmas")
     )
 
-    alone = solver.setup._replace(table=writable_table(solver.setup.table))
+    table = writable_table(solver.setup.table)
+    alone = solver.setup._replace(table=table, care=constants.CARE)
     size, n_measurements = alone.max_kernels, around.data.shape[1]
     pool = Pool(
         mended=aligned_zeros(len(around.data), n_measurements, np.float32),
@@ -82,7 +79,7 @@ def second_pass(solver: RefinedSolver, spacing: Floats, *task: object) -> Tables
     setup = alone._replace(
         priors=alone.priors.copy(),
         count_costs=denoising_costs(solver.prior, size),
-        background_snr=constants.BACKGROUND_SNR / 2,
+        background_snr=constants.BACKGROUND_SNR / constants.CARE,
         least_share=constants.LEAST_SHARE_WITH_NEIGHBOURS,
     )
     guide = Guide(
@@ -95,14 +92,9 @@ def second_pass(solver: RefinedSolver, spacing: Floats, *task: object) -> Tables
     )
     output = new_output(len(centres), size)
     guide_batch(setup, *thread_scratch(setup), guide, batch, output)
-
-    gains = np.full(len(own), -np.inf)
-    np.subtract(own.voxels.pop("costs"), batch.costs, gains, where=batch.costs < np.inf)
-    like = expit(np.log(constants.LIKE_ODDS) + 0.5 * gains)
-    rows = np.arange(len(centres)) + len(centres) * (like > 0.5)
-    chosen = concatenate([own, solver.tabulate(batch, output)]).select(rows)
-    chosen.voxels["like_neighbours"] = like
-    return chosen
+    tables = solver.tabulate(batch, output)
+    tables.voxels["costs"] = batch.costs
+    return tables
 
 
 def _patch(solver: RefinedSolver, around: Neighbourhood, spacing: Floats) -> Patch:

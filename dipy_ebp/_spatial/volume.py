@@ -3,11 +3,12 @@
 from functools import partial
 
 import numpy as np
+from scipy.special import expit
 
 from dipy_ebp._core import constants
 from dipy_ebp._core.arrays import Floats, Integers
-from dipy_ebp._core.inputs import read_voxels, shuffled
-from dipy_ebp._core.tables import Tables
+from dipy_ebp._core.inputs import read_voxels, rows_of, shuffled
+from dipy_ebp._core.tables import Tables, concatenate
 from dipy_ebp._core.upsampling import independent_steps, upsampling_factors
 from dipy_ebp._parallel.volume import Runner, fit_volume
 from dipy_ebp._solver.refined.solver import RefinedSolver
@@ -39,25 +40,43 @@ def fit_with_neighbours(
     sample = bundles[shuffled(data, positions[bundles])[:_SAMPLE]]
 
     # The voxels beside an interpolated one are made from the same measurements.
-    factors = upsampling_factors(data, positions[sample])
-    steps = independent_steps(factors)
+    steps = independent_steps(upsampling_factors(data, positions[sample]))
     lattice = Lattice(mask, steps)
 
     def neighbourhood(centres: Integers) -> Neighbourhood:
-        needed, rows, neighbours = lattice.around(centres)
-        known = None if sigmas is None else sigmas[needed]
-        voxels = read_voxels(data, positions[needed])
-        return Neighbourhood(voxels, known, first.select(needed), rows, neighbours)
+        around = np.column_stack([centres, lattice.neighbours(centres)])
+        needed, rows = np.unique(np.append(-1, around), return_inverse=True)
+        needed, rows = needed[1:], rows[1:].reshape(around.shape) - 1
+        voxels, known = read_voxels(data, positions[needed]), rows_of(sigmas, needed)
+        return Neighbourhood(
+            voxels, known, first.select(needed), rows[:, 0].copy(), rows[:, 1:].copy()
+        )
 
-    blocks = list(lattice.blocks())
     again = partial(second_pass, solver, steps * voxel_size)
-    second = runner.gather(again, map(neighbourhood, blocks))
-    second = second.select(np.argsort(np.concatenate(blocks)))
+    second = runner.gather(again, map(neighbourhood, lattice.blocks))
+    rows = np.argsort(np.concatenate(lattice.blocks))
 
-    like = second.voxels["like_neighbours"][bundles]
-    gained = np.count_nonzero(like / constants.LIKE_ODDS > 1 - like)
-    if gained >= _LEAST_GAINED * len(bundles):
-        return second
-    del first.voxels["costs"], first.voxels["usual_sigmas"]
-    first.voxels["like_neighbours"] = np.zeros(len(first))
-    return first
+    del first.voxels["usual_sigmas"]
+    costs, gains = second.voxels.pop("costs")[rows], np.full(len(rows), -np.inf)
+    np.subtract(first.voxels.pop("costs"), costs, gains, where=costs < np.inf)
+    like = np.zeros(len(rows))
+    if np.count_nonzero(gains[bundles] > 0) >= _LEAST_GAINED * len(bundles):
+        like = _like_neighbours(lattice, gains)
+    rows = np.where(like > 0.5, len(rows) + rows, np.arange(len(rows)))
+    chosen = concatenate([first, second]).select(rows, consume=True)
+    chosen.voxels["like_neighbours"] = like
+    return chosen
+
+
+def _like_neighbours(lattice: Lattice, gains: Floats) -> Floats:
+    """Return the chance that each voxel is like its neighbours.
+
+    `gains` are how far they lowered its cost. Before that is seen, its odds depend on
+    how many of them are like their own.
+    """
+    has_gained, shares = gains > 0, np.zeros(len(gains))
+    for centres in lattice.blocks:
+        around = lattice.neighbours(centres)
+        heard = (around >= 0) & np.isfinite(gains[around])
+        shares[centres] = (heard & has_gained[around]).sum(1) / heard.sum(1).clip(1)
+    return expit(np.log(constants.LIKE_ODDS) * shares + 0.5 * gains)

@@ -18,33 +18,36 @@ from dipy_ebp._solver.jit import EntryPoint, compiled
 _STEP = 0.5  # of the voxel's shortest side; a bundle cannot bend much within it
 
 # Enough for a bend whose radius is a voxel and a half. More joins bundles that cross.
-_LEAST_COSINE = math.cos(math.radians(34))
+_LEAST_COSINE = math.cos(math.radians(33))
 
 # The axons of one bundle stray about this far from its axis.
-_SPREAD = math.radians(10)
+_SPREAD = math.radians(7)
 
 # Of the interpolation's weight. At half, a streamline is lost at its bundle's edge.
 LEAST_SUPPORT = 0.1
 
 # A fit can miss a small bundle for the whole width of a large one that it crosses.
-_LONGEST_GAP = 10  # steps
+_LONGEST_GAP = 14  # steps
 
 # Bundles that cross at under 45 degrees or so are fitted as one flat fan, whose axis
 # would lead each out along the other. They lie a deviation to either side of it.
-# A single bundle that bends fans less than this.
-_LEAST_FAN = math.radians(14)
+# A single bundle that bends fans less than the first of these. Draws explore a fan of
+# up to the second by themselves.
+_LEAST_FANS = math.radians(11), math.radians(16.5)
 
 # A fork turns a streamline for two voxels, so its course is taken from before that.
-_LOOK_BACK = 6  # steps
+_LOOK_BACK = 5  # steps
 
 # A streamline expects to repeat its last turn, and a little more, since the weights
-# pull it out of bends. A probabilistic one expects half: axons do leave bundles there.
-_FORESIGHT = 1.15
+# pull it out of bends. A probabilistic one expects less: axons do leave bundles there.
+_FORESIGHTS = 1.15, 0.4
 
-# A course is torn between two fascicles if it is in the middle half of their angle,
-# and they are near enough to merge: twice this far apart, even b=1000 resolves them.
-_TORN_COSINE = math.cos(math.radians(27))
-_CLEARLY_NEARER = 3
+# A course is torn between two fascicles that are both this near. Twice this far apart,
+# even b=1000 resolves them, so they do not merge.
+_TORN_COSINE = math.cos(math.radians(28))
+
+# Neighbours share their errors, but a mean of eight draws has half the error of one.
+_WIDENING = 2
 
 Vector = tuple[float, float, float]
 
@@ -70,20 +73,20 @@ def make_field(
     present = fit.peak_values > 0
     wide, narrow = np.radians(fit.dispersion[present]).T
     fans, counts = np.sqrt(np.maximum(wide**2 - narrow**2, 0)), present.sum(-1).ravel()
-    is_pair = (fans > _LEAST_FAN) & (counts.repeat(counts) == 1)
+    is_pair = (fans > _LEAST_FANS[bool(probabilistic)]) & (counts.repeat(counts) == 1)
     sides = np.tan(np.minimum(fans, np.pi / 4)) * is_pair
     chances = fit.probabilities[present] if probabilistic else np.ones(len(fans))
     cones = fit.cone_angles[present] if probabilistic else np.zeros(len(fans))
     return Field(
         np.ascontiguousarray(tissue, dtype=float),
         _STEP * voxel_size.min() / voxel_size,
-        _FORESIGHT / 2 if probabilistic else _FORESIGHT,
+        _FORESIGHTS[bool(probabilistic)],
         np.append(0, counts.cumsum()),
         fit.peak_values[present],
         fit.peak_dirs[present],
         fit.fan_dirs[present] * sides[:, None],
         chances,
-        np.tan(np.radians(cones)),
+        _WIDENING * np.tan(np.radians(cones)),
     )
 
 
@@ -190,8 +193,7 @@ def _choices(field: Field, place: Vector, course: Vector) -> tuple[bool, bool, b
             nearest, second = max(nearest, cosine), max(second, min(nearest, cosine))
             at_fan |= 2 * abs(_dot(course, side)) < _dot(side, side)
             is_plain &= not (second or _dot(side, side))
-        if second > _TORN_COSINE:  # and one less a cosine goes as its angle squared
-            at_fork |= 1 - second < _CLEARLY_NEARER**2 * (1 - nearest)
+        at_fork |= second > _TORN_COSINE
     return at_fork, at_fan, is_plain
 
 

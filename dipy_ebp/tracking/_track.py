@@ -49,7 +49,7 @@ def track(
 
     There is no step or angle to choose. A streamline follows the fascicles that are
     nearest to its heading, or the nearer side of a wide fan. Where the tissue has none
-    to follow, it runs straight on if it finds one again within five voxels.
+    to follow, it runs straight on if it finds one again within seven voxels.
 
     Parameters
     ----------
@@ -65,7 +65,7 @@ def track(
         also stop where no fascicle leads on.
     probabilistic : bool, optional
         Follow draws from the fit's posterior, in which each fascicle exists with its
-        probability and is tilted within its cone. A seed then starts along any of its
+        probability and is tilted at random. A seed then starts along any of its
         fascicles, in proportion to their sizes, and not always along the largest.
     rng : int or numpy.random.Generator, optional
         The same one gives the same streamlines for the same seeds, whatever `n_jobs`.

@@ -93,7 +93,7 @@ def test_a_straight_bundle_is_not_left_for_one_that_it_meets():
 
 
 @pytest.mark.parametrize(
-    ("width", "filling", "passes"), [(4, Y, True), (7, Y, False), (2, 0 * Y, False)]
+    ("width", "filling", "passes"), [(6, Y, True), (9, Y, False), (2, 0 * Y, False)]
 )
 def test_a_bundle_is_followed_through_a_short_stretch_of_another(
     width, filling, passes
@@ -159,7 +159,7 @@ def test_three_bundles_that_cross_keep_their_ends():
 
 def test_kissing_bundles_are_not_joined(hardi):
     for found in scores(hardi, make_phantom(hardi, LAYOUTS["kissing"], snr=20)):
-        assert found.valid > 0.55 and found.invalid < 0.01
+        assert found.valid > 0.6 and found.invalid < 0.01
 
 
 @pytest.mark.parametrize("kind", ["Binary", "Threshold", "Act", "Cmc"])
@@ -217,7 +217,7 @@ def test_draws_hold_the_truth_as_often_as_the_cones_do(clinical, spatial):
 def test_streamlines_from_one_seed_share_out_and_spread_as_the_fit_says():
     fit, seeds = known_fit(SHAPE, X, Y), np.tile([10, 7, 2], (500, 1))
     spreads = []
-    for cone in 0.5, 1.5:
+    for cone in 0.25, 0.75:
         fit.cone_angles[..., :2] = cone
         lines = track(fit, seeds, EYE, probabilistic=True, rng=0)
         tilts = degrees_between(np.array([course(line) for line in lines]), X)

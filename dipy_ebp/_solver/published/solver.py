@@ -1,5 +1,7 @@
 """The published algorithm, as a `Solver`."""
 
+from typing import Any
+
 import numpy as np
 
 from dipy_ebp._core.acquisition import Acquisition
@@ -26,13 +28,17 @@ class PublishedSolver:
     samples_per_task = 2_000
     signal_model = SignalModel(UNIT, noise_floor=False, fits_b0=False)
 
-    def __init__(self, acquisition: Acquisition) -> None:
+    def __init__(self, acquisition: Acquisition, held_out: Any = None) -> None:
         if not acquisition.is_linear:
             raise ValueError(
                 "The published algorithm takes no planar or spherical b-tensors."
             )
-        self.held_out = validation_half(acquisition)
+        self._acquisition = acquisition
+        self.held_out = validation_half(acquisition) if held_out is None else held_out
         self.setup = make_setup(acquisition, self.held_out)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._acquisition, self.held_out)
 
     def check_takes(self, name: str) -> None:
         """Refuse any map."""

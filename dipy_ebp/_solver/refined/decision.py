@@ -95,7 +95,7 @@ def conclude(
         s0 += work.best.values[j]
     squares = search.scores[count, row.SQUARES]
     levels = s0, work.noise[at.SIGMA], math.sqrt(squares / work.noise[at.N_USED])
-    limits = constants.MERGE_ANGLE, constants.LEAST_FRACTION, setup.least_share
+    limits = constants.SAME_ANGLE, constants.LEAST_FRACTION, setup.least_share
     units = scale, setup.diffusivity_unit
     report(setup.table, work, count, levels, units, limits, output, v)
     _show(setup, search, output, v, scale)

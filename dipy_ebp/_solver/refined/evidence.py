@@ -54,7 +54,7 @@ def _faintness_cost(
     chance = 1.0
     for k in range(count):
         ratio = work.candidate.values[first_parameter(k)] / faint
-        chance *= -math.expm1(-(ratio**3))
+        chance *= -math.expm1(-(ratio**4))
     return -2.0 * math.log(chance)
 
 

@@ -102,10 +102,13 @@ def _propose(
 
 @compiled
 def _log_odds(setup: Setup, count: int, k: int) -> float:
-    """Return the log odds that the voxel holds kernel `k` of the mean."""
+    """Return the log odds that the voxel holds kernel `k` of the mean.
+
+    They are even at a weight of one width. Fainter kernels mostly belong next door.
+    """
     prior, p = setup.priors[count], first_parameter(k)
     widths = prior[at.MEAN, p] * math.sqrt(prior[at.PRECISION, p])
-    return _PROBIT * (widths - setup.constants.HELD)
+    return _PROBIT * (widths - 1.0)
 
 
 @inlined

@@ -18,7 +18,7 @@ from dipy_ebp._solver.refined.setup import Setup
 NONE, ATOM, TRIAD, SPLIT, DROP = range(5)
 Move = tuple[int, int]  # one of those, and which atom, triad or kernel
 
-_LEAST_OFFSET = 0.2  # radians
+_LEAST_OFFSET = 0.3  # radians
 
 
 @compiled
@@ -66,15 +66,16 @@ def split(setup: Setup, mixture: Solution, count: int, k: int) -> None:
 @compiled
 def plan(setup: Setup, search: Search, count: int, sigma: float) -> tuple[Move, Move]:
     """Return the moves that are worth trying, the likelier first."""
-    constants, clear = setup.constants, setup.constants.CLEAR_MATCH * sigma
+    clear = setup.constants.CLEAR_MATCH * sigma / setup.care
     atom, match = screen(setup.atoms, search.residuals, count)
+    # Kernels absorb all of an atom that a tensor can show, so only the rest need match.
+    least_match = setup.constants.LEAST_MATCH * setup.novelty * sigma / setup.care
+    by_atom = ATOM if match > least_match else NONE, atom
     if count == 0:
         triad, rival = screen(setup.triads, search.residuals, count)
         other = TRIAD if setup.max_kernels >= 3 and rival > clear else NONE, triad
     else:
         k, rival = _most_fanned(recorded(search, count), count), clear
-        least_fan = math.radians(constants.SPLIT_FAN) * (count - 1)
+        least_fan = math.radians(setup.constants.SPLIT_FAN) * (count - 1) / setup.care
         other = SPLIT if fan(search.values[count], k)[0] >= least_fan else NONE, k
-    if match > rival:
-        return (ATOM, atom), other
-    return other, (ATOM, atom)
+    return (by_atom, other) if match > rival else (other, by_atom)

@@ -12,6 +12,7 @@ from dipy_ebp._core.acquisition import MIN_DIRECTIONS
 from dipy_ebp._core.arrays import Table
 from dipy_ebp._solver import layout as at
 from dipy_ebp._solver.jit import compiled
+from dipy_ebp._solver.kernel import tissue_signal
 from dipy_ebp._solver.layout import Workspace
 from dipy_ebp._solver.noise import likelihood_cost, residual_variance
 from dipy_ebp._solver.refined import search as row
@@ -27,6 +28,7 @@ _LEAST_SUSPECT = 3.0  # a squared residual, in variances; it only saves time
 # A b0 is this far above the brightest weighted sample, and above their mean, wherever
 # the weighting is enough for an exchange to matter. Noise alone seldom is.
 _APART, _B0_LIKE = 1.2, 2.75
+_FAR = 1.5  # a ratio of b0s that neither noise nor white matter's own range gives
 _B0_SCATTER = 0.05  # of S0, from pulsation and drift
 
 
@@ -132,10 +134,10 @@ def _side_of_fault(setup: Setup, signals: Table, middle: float) -> float:
             darker = min(darker, signals[at.MEASURED, i])
         elif signals[at.USED, i]:
             measured += signals[at.MEASURED, i]
-            typical += (1.0 + setup.table.scheme[at.B_VALUE, i] / 4.0) ** -3
+            typical += tissue_signal(setup.table.scheme[at.B_VALUE, i])
     expected = measured / typical
-    is_sound = expected / 1.5 < darker < 2.0 * expected
-    return -1.0 if is_sound and darker < middle / 1.5 else 1.0
+    is_sound = 1.0 / _FAR < darker / expected < 2.0  # CSF is up to twice as bright
+    return -1.0 if is_sound and _FAR * darker < middle else 1.0
 
 
 @compiled
@@ -189,9 +191,10 @@ def flag_faults(
 ) -> bool:
     """Flag what the most probable account calls faults, if anything."""
     least, chosen = math.inf, -1
+    hopeless = search.costs[cheapest(search.costs)] + 3.0 * setup.constants.REACH
     for count in range(len(search.scores)):
         cost, saving, number = search.costs[count], 0.0, 0
-        if cost < math.inf and search.scores[count, row.SQUARES] > 100 * EXACT:
+        if cost < hopeless and search.scores[count, row.SQUARES] > 100 * EXACT:
             saving, number = _weigh_faults(setup, work, search, count)
         if cost - saving < least:
             least, chosen = cost - saving, count if number else -1

@@ -61,21 +61,20 @@ def _mend(setup: Setup, work: Workspace, patch: Patch, v: int, mended: Table) ->
 
 
 @inlined
-def _reach(setup: Setup, patch: Patch, v: int, out: Floats) -> None:
-    """Give a voxel weight wherever its kernels run, and little beside them."""
+def _reach(patch: Patch, v: int, out: Floats) -> None:
+    """Give a voxel weight wherever its kernels run, and less a voxel beside them."""
     kernels, offsets = patch.kernels, patch.offsets
     first, count = kernels.starts[v], kernels.counts[v]
-    across = 0.5 / setup.constants.WIDTH_ACROSS**2
     for j in range(len(offsets) // 2):
         x, y, z = offsets[j, 0], offsets[j, 1], offsets[j, 2]
         squared, weight, whole = x * x + y * y + z * z, 0.0, 0.0
         for k in range(first, first + count):
             dirs = kernels.dirs[k]
             ahead = (x * dirs[0] + y * dirs[1] + z * dirs[2]) ** 2
-            weight += kernels.fractions[k] * math.exp(-across * (squared - ahead))
+            weight += kernels.fractions[k] * math.exp(0.5 * (ahead - squared))
             whole += kernels.fractions[k]
         if not count:  # as for a kernel of any direction
-            weight, whole = math.exp(-across * squared * 2.0 / 3.0), 1.0
+            weight, whole = math.exp(-squared / 3.0), 1.0
         out[j] = out[len(out) - 1 - j] = weight / whole
 
 
@@ -85,7 +84,7 @@ def prepare(setup: Setup, work: Workspace, patch: Patch, pool: Pool) -> None:
     for v in range(len(patch.s0)):
         if patch.s0[v] > 0.0:
             _mend(setup, work, patch, v, pool.mended)
-            _reach(setup, patch, v, pool.reach[v])
+            _reach(patch, v, pool.reach[v])
 
 
 @inlined

@@ -3,6 +3,7 @@
 import math
 
 from dipy_ebp._core.arrays import Floats
+from dipy_ebp._core.constants import SAME_ANGLE
 from dipy_ebp._solver import output as out
 from dipy_ebp._solver.fascicles import along
 from dipy_ebp._solver.jit import compiled
@@ -10,8 +11,8 @@ from dipy_ebp._solver.refined import search as row
 from dipy_ebp._solver.refined.search import Search, cheapest
 from dipy_ebp._solver.refined.setup import Setup
 
-# These three define the outputs.
-_REAL = math.radians(20)  # a fascicle is real if a true one lies this near
+# These define the outputs.
+_REAL = math.radians(SAME_ANGLE)
 _ANOTHER = math.radians(30)  # a true fascicle beyond this is another one
 _COVERAGE = 0.95
 

@@ -18,7 +18,8 @@ def count_costs(prior: Prior, max_kernels: int) -> Floats:
     """Return the cost of each number of kernels, in any order."""
     counts, last = np.arange(max_kernels + 1), len(prior.fascicle_counts) - 1
     chances = np.array(prior.fascicle_counts)[np.minimum(counts, last)]
-    chances *= constants.EACH_FURTHER ** np.maximum(counts - last, 0)
+    # Each fascicle beyond three is as rare again as three are.
+    chances *= chances[-1] ** np.maximum(counts - last, 0)
     strictness = prior.crossing_threshold - Prior.crossing_threshold
     costs = strictness * np.maximum(counts - 1, 0)
     return costs - 2 * (np.log(chances) + gammaln(counts + 1))
@@ -35,8 +36,8 @@ def prior_tables(prior: Prior, max_kernels: int, pooled: bool = False) -> Floats
 
     They are for one voxel, or for the `pooled` signal of its neighbours.
     """
+    weight_width = constants.POOLED_WEIGHT_WIDTH if pooled else constants.WEIGHT_WIDTH
     unit, inf = diffusivity_unit(prior), np.inf
-    fanning = np.radians(prior.fanning) * (constants.POOLED_FAN if pooled else 1.0)
     excess = np.divide(prior.excess_diffusivity, unit)
     spread, spread_width = np.radians(prior.dispersion)
     shared = [
@@ -46,11 +47,11 @@ def prior_tables(prior: Prior, max_kernels: int, pooled: bool = False) -> Floats
         (*prior.restriction, 0, 5),
     ]
     kernel = [
-        (constants.WEIGHT, constants.WEIGHT_WIDTH, 0, inf),
+        (constants.WEIGHT, weight_width, 0, inf),
         (*excess, 0.2 * excess[0], 3.5),
         (*np.divide(prior.radial_diffusivity, unit), 0, 3),
         (np.sin(spread), spread_width, 0, MAX_SPREAD),
-        *2 * [(0, fanning, -MAX_SPREAD / 2, MAX_SPREAD / 2)],
+        *2 * [(0, np.radians(prior.fanning), -MAX_SPREAD / 2, MAX_SPREAD / 2)],
         *2 * [(0, at.ANY_DIRECTION**-0.5, -1, 1)],
     ]
     table = np.array(shared + max_kernels * kernel, dtype=float).T

@@ -10,7 +10,7 @@ from dipy_ebp._solver.noise import residual_variance
 from dipy_ebp._solver.refined import oracle
 from dipy_ebp._solver.refined import search as row
 from dipy_ebp._solver.refined.evidence import weigh
-from dipy_ebp._solver.refined.refine import NO_RIVAL, TOLERANCE, Fitted, refine, score
+from dipy_ebp._solver.refined.refine import NO_RIVAL, TOLERANCE, Fitted, refine
 from dipy_ebp._solver.refined.search import Search, cheapest, clear, recorded
 from dipy_ebp._solver.refined.setup import Setup
 from dipy_ebp._solver.refined.weights import drop, prune, refit_weights, weakest
@@ -50,28 +50,22 @@ def rival_of_smaller(setup: Setup, larger: Fitted) -> Fitted:
 @compiled
 def _try(
     setup: Setup, work: Workspace, search: Search, count: int, move: oracle.Move
-) -> tuple[int, bool]:
+) -> int:
     """Make a move from the mixture of `count` kernels, then refine and weigh it.
 
-    Returns its size, or 0 if that size has had a better mixture; and whether its new
-    kernels lowered the score by more than noise would.
+    Returns its size, or 0 if that size has had a better mixture.
     """
-    scores, candidate, noise = search.scores[count], work.candidate, work.noise
+    scores, candidate = search.scores[count], work.candidate
     copy_mixture(recorded(search, count), candidate, count)
-    noise[at.SIGMA] = scores[row.SIGMA]
+    work.noise[at.SIGMA] = scores[row.SIGMA]
     size = _apply(setup, work, count, move)
     if size == 0:
-        return 0, False
-    before = scores[row.SQUARES], scores[row.PRIOR_COST]
-    # Faults can hide a first kernel's gain, and only its finished fit shows them.
-    price = setup.constants.LEAST_GAIN * (size - count) if count else 0.0
-    rival = before[0], before[1] - price
+        return 0
+    rival = scores[row.SQUARES], scores[row.PRIOR_COST]
     if move[0] == oracle.DROP:
-        rival = rival_of_smaller(setup, before)
+        rival = rival_of_smaller(setup, rival)
     fitted = refine(setup, work, candidate, size, rival, TOLERANCE)
-    gained = score(fitted, noise, size) < score(rival, noise, size)
-    kept = weigh(setup, work, search, size, fitted, setup.count_costs[size])
-    return size if kept else 0, gained
+    return size * weigh(setup, work, search, size, fitted, setup.count_costs[size])
 
 
 @inlined
@@ -85,16 +79,14 @@ def _grow(setup: Setup, work: Workspace, search: Search, count: int) -> int:
     for move in oracle.plan(setup, search, count, math.sqrt(variance)):
         if move[0] == oracle.NONE:
             continue
-        size, gained = _try(setup, work, search, count, move)
+        size = _try(setup, work, search, count, move)
         if (count, size) == (0, 1):
             # One kernel explains little of a crossing, so the first need not lead.
             price = max(setup.count_costs[1] - setup.count_costs[0], 0.0)
             if search.costs[1] < least + price + setup.constants.REACH:
                 return 1
         elif size and search.costs[size] < least:
-            return size if gained else -1
-        if count > 1:
-            break  # a large mixture is slow to fit, and a second try seldom wins
+            return size
     return -1
 
 

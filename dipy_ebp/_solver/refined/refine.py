@@ -162,8 +162,8 @@ def refine(
         moved, light = False, _LIGHT_DAMPING * noise[at.SIGMA] ** 2
         hope = _propose(setup, work, mixture, count, damping) / variance
         if hope >= 0.0:
-            patience = constants.PATIENCE_PER_SNR / noise[at.SIGMA]
-            patience = max(patience, constants.PATIENCE)
+            steps = constants.PATIENCE / noise[at.SIGMA]
+            patience = setup.care * math.sqrt(1.0 + steps * steps)
             enough = tolerance if damping < light else tolerance / 100
             if hope < enough or lead + patience * hope < 0.0:
                 break
@@ -173,6 +173,6 @@ def refine(
         if moved:
             copy_mixture(work.trial, mixture, count)
             squares, cost = new_squares, new_cost
-            is_last = hope < constants.LAST_STEP * enough / TOLERANCE
+            is_last = hope * setup.care < constants.LAST_STEP * enough / TOLERANCE
         damping = max(damping / 4 if moved else damping * 6, light / 1000)
     return squares, cost

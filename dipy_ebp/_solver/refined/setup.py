@@ -31,10 +31,12 @@ class Setup(NamedTuple):
     axes: Floats  # of the solver's frame, as rows in that of the b-vectors
     atoms: Table  # the kernels that the oracle screens
     atom_axes: Floats
+    novelty: float  # how much of an atom lies beyond what a tensor can show
     triads: Table  # sums of three orthogonal kernels, likewise
     triad_axes: Floats  # three rows a triad
     priors: Floats  # a table for each number of kernels
     count_costs: Floats  # of each number of kernels
+    care: float  # how thorough the search is
     pair_dof: float  # of the prior on a fan or a tilt
     background_snr: float  # below which kernels grow improbable
     least_share: float  # of the largest fascicle
@@ -81,16 +83,20 @@ def make_setup(
         kernels = kernels.reshape(len(axes), -1, len(order)).sum(axis=1)
         return kernels - kernels @ isotropic_basis.T @ isotropic_basis
 
+    atoms = _unit_rows(angular_signals(axes))
+    shares = np.linalg.eigvalsh(atoms @ atoms.T) / len(atoms)
     return Setup(
         table=at.Measurements(scheme, order, int(acquisition.is_b0.sum()), scheme),
         axes=own_axes,
-        atoms=_unit_rows(angular_signals(axes)),
+        atoms=atoms,
         atom_axes=axes,
+        novelty=float(np.sqrt(max(1 - shares[-5:].sum(), 0))),
         triads=_unit_rows(angular_signals(triad_axes)),
         triad_axes=triad_axes.reshape(-1, 3),
         priors=priors,
         count_costs=count_costs(prior, max_kernels)
         + denoising_costs(prior, max_kernels),
+        care=1.0,
         pair_dof=constants.TAIL_DOF,
         background_snr=constants.BACKGROUND_SNR,
         least_share=constants.LEAST_SHARE,

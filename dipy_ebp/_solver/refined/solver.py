@@ -1,6 +1,7 @@
 """The refined pursuit, as a `Solver`."""
 
 import threading
+from typing import Any
 
 import numpy as np
 
@@ -44,7 +45,8 @@ class RefinedSolver:
         rician: bool,
         max_kernels: int = MAX_FASCICLES,
     ) -> None:
-        self.setup = make_setup(acquisition, prior, rician, max_kernels)
+        self._arguments = acquisition, prior, rician, max_kernels
+        self.setup = make_setup(*self._arguments)
         self.axes, self.prior = self.setup.axes, prior
         self.gains = acquisition.gains if (acquisition.gains != 1).any() else None
         self.usual_sigma = prior.sigma[0] if prior.sigma else 0.0
@@ -54,6 +56,9 @@ class RefinedSolver:
             fits_b0=True,
             tissue_water_ratio=prior.tissue_water_ratio,
         )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self._arguments
 
     def check_takes(self, name: str) -> None:
         """Accept any map."""
