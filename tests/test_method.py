@@ -124,7 +124,8 @@ def test_densities_are_means_over_the_mixtures_that_hold_them(fits):
 
 
 def test_the_cost_of_continuing_the_neighbours(monkeypatch):
-    gtab, rng, setups = make_gtab(SHORT), np.random.default_rng(0), []
+    gtab = make_gtab({0: 1, 2000: 19})  # which allows two kernels, and no third
+    rng, setups = np.random.default_rng(0), []
     clean = [0.6, 0.4] @ tensors(gtab, np.array([[1, 0, 0], [0, 0.6, 0.8]]))
     data = add_noise(np.tile(clean, (3, 3, 3, 1)), 0.03, rng)
 
@@ -134,7 +135,7 @@ def test_the_cost_of_continuing_the_neighbours(monkeypatch):
 
     monkeypatch.setattr(constants, "LAST_STEP", 0.0)
     monkeypatch.setattr(second_pass, "guide_batch", keep_setup)
-    model = EBPModel(gtab, max_fascicles=2)
+    model = EBPModel(gtab)
     model.fit(data, spatial=True, n_jobs=1)
     voxel, x, frames, cost = list(last_search(model, data[-1, -1, -1]))[-1]
     table = setups[-1].priors[2, : at.LOWER]

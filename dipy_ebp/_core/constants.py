@@ -32,7 +32,7 @@ NOT_TISSUE = 7.0
 BACKGROUND_SNR = 5.0
 # Noise mimics a kernel that is under this many standard errors of the mean signal. A
 # kernel's contrast is a sixth of its weight, so that is four of its own.
-FAINT = 21.0
+FAINT = 20.0
 # Denoising spares the smoothest patterns, with all their noise, and those pass for a
 # first fascicle. Its cost rises by this times the log of the noise's inflation.
 SMOOTH_NOISE = 15.0
@@ -77,7 +77,7 @@ LEAST_FRACTION = 0.05
 LEAST_SHARE = 0.25
 LEAST_SHARE_WITH_NEIGHBOURS = 0.1
 # A fascicle must be this probable: a false one misleads more than a missed one.
-LEAST_PROBABILITY = 0.6
+LEAST_PROBABILITY = 0.57
 # A voxel whose chance of any fascicle is lower keeps no kernel, even for the ODF.
 LEAST_PRESENCE = 0.25
 
