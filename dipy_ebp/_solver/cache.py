@@ -22,6 +22,7 @@ import numba
 from numba.core import compiler, serialize
 
 from dipy_ebp._core.atomic import replacing
+from dipy_ebp._solver.simd import WIDTH
 
 logger = logging.getLogger("dipy_ebp")
 
@@ -93,7 +94,7 @@ class Cache:
         key = (
             (_SOURCES, Path(code.co_filename).read_bytes(), code.co_firstlineno),
             (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__),
-            (codegen.magic_tuple(), config.BOUNDSCHECK, signature),
+            (codegen.magic_tuple(), WIDTH, config.BOUNDSCHECK, signature),
         )
         name = hashlib.sha256(repr(key).encode()).hexdigest()[:24]
         return Path(self.cache_path, f"{self._function.__name__}.{name}.nbc")
