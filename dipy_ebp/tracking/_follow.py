@@ -40,7 +40,7 @@ _LOOK_BACK = 5  # steps
 
 # A streamline expects to repeat its last turn, and a little more, since the weights
 # pull it out of bends. A probabilistic one expects less: axons do leave bundles there.
-_FORESIGHTS = 1.15, 0.4
+_FORESIGHTS = 1.15, 0.3
 
 # A course is torn between two fascicles that are both this near. Twice this far apart,
 # even b=1000 resolves them, so they do not merge.
