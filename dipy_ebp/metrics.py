@@ -1,5 +1,7 @@
 """Tools to compare sets of directions and to hold directions out."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse

@@ -1,5 +1,7 @@
 """The two methods that elastic basis pursuit descends from."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

@@ -1,5 +1,7 @@
 """First-order continuous basis pursuit, in both of the supplement's forms."""
 
+from __future__ import annotations
+
 from typing import Literal
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The choice of the total weight ``c`` by cross-validated NNLS."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

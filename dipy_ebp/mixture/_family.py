@@ -1,5 +1,7 @@
 """A family of kernels over a bounded parameter space."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Gaussian bumps of known width and unknown centre."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist

@@ -1,5 +1,7 @@
 """Axially symmetric diffusion tensors."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The fascicles of a slice."""
 
+from __future__ import annotations
+
 import nibabel as nib
 import numpy as np
 from matplotlib.axes import Axes

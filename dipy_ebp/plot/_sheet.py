@@ -1,5 +1,7 @@
 """The quality-control sheet: one picture in which a bad fit shows."""
 
+from __future__ import annotations
+
 import os
 import textwrap
 from pathlib import Path

@@ -5,6 +5,8 @@ bundles, so streamlines break off sooner. MRtrix3's dwigradcheck uses the same s
 DIPY's trackers do not say why a streamline ended, and take seconds for 24 tables.
 """
 
+from __future__ import annotations
+
 import itertools
 
 import numpy as np

@@ -1,5 +1,7 @@
 """An output of the fascicle that each streamline follows."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

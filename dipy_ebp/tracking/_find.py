@@ -1,5 +1,7 @@
 """Finding an atlas's bundles in a fit."""
 
+from __future__ import annotations
+
 import itertools
 import warnings
 from collections.abc import Callable, Mapping

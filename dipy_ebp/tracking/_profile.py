@@ -1,5 +1,7 @@
 """An output of the fascicle that a bundle follows, from one end to the other."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from collections.abc import Callable, Iterator

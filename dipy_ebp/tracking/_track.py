@@ -1,5 +1,7 @@
 """Streamlines that follow a fit's fascicles, or draws of them."""
 
+from __future__ import annotations
+
 import bisect
 import warnings
 from functools import partial
