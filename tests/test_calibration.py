@@ -151,3 +151,14 @@ def test_living_tissue_keeps_the_water_of_grey_matter(multishell):
     data = make_scene(multishell, fanned, 100, 200).data
     learned = EBPModel.from_data(multishell, data).prior
     assert learned.tissue_water_ratio == Prior().tissue_water_ratio
+
+
+def test_a_prior_from_very_wide_bundles_still_resolves_crossings():
+    gtab, rng = make_gtab({0: 2, 1000: 32}), np.random.default_rng(0)
+    axes = unit(rng.normal(size=(400, 3)))
+    wide = [tensors(gtab, spread_axes(a, 22, 22, rng, 200)).mean(0) for a in axes]
+    model = EBPModel.from_data(gtab, add_noise(np.array(wide), 0.03, rng))
+    angle = np.radians(50)
+    pair = tensors(gtab, np.array([[1, 0, 0], [np.cos(angle), np.sin(angle), 0]]))
+    fit = model.fit(add_noise(np.tile(pair.mean(0), (200, 1)), 0.03, rng))
+    assert np.mean(fit.n_fascicles == 2) > 0.85

@@ -305,3 +305,27 @@ def test_the_background_of_any_coil_is_empty(clinical, coils, spatial):
     noise = np.random.default_rng(0).normal(size=(8, 8, 8, 32, 2 * coils))
     fit = EBPModel(clinical.gtab).fit(np.linalg.norm(noise, axis=-1), spatial=spatial)
     assert np.mean(fit.n_fascicles > 0) < (0.01 if spatial else 0.05)
+
+
+@pytest.mark.parametrize(
+    ("shares", "count"),
+    [((0.86, 0.14), 2), ((0.92, 0.08), 1), ((0.07, 0), 1), ((0.04, 0), 0)],
+)
+def test_a_fascicle_needs_a_twentieth_of_s0_and_a_tenth_of_the_largest(
+    hardi, shares, count
+):
+    water = (1 - sum(shares)) * np.exp(-3e-3 * hardi.bvals)
+    clean = np.tile(shares @ tensors(hardi, np.eye(3)[:2]) + water, (4, 4, 4, 1))
+    data = add_noise(clean, 0.002, np.random.default_rng(0))
+    assert np.median(EBPModel(hardi).fit(data, spatial=True).n_fascicles) == count
+
+
+def test_errors_that_neighbours_share_are_not_taken_for_crossings(clinical):
+    gtab, rng = clinical.gtab, np.random.default_rng(0)
+    crossings = []
+    for axis in np.repeat(np.eye(3), 8, axis=0):
+        errors = rng.normal(0, 0.08, len(gtab.bvals)) * ~gtab.b0s_mask
+        clean = np.tile(np.abs(tensors(gtab, axis) + errors), (4, 4, 4, 1))
+        fit = EBPModel(gtab).fit(add_noise(clean, 0.03, rng), spatial=True)
+        crossings.append(np.mean(fit.n_fascicles > 1))
+    assert np.mean(crossings) < 0.02

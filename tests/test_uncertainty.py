@@ -89,3 +89,9 @@ def test_a_fit_without_an_output_says_so(name):
         assert not fit.spatial
         with pytest.raises(ValueError, match=f"no {name}.*Fit the data again"):
             getattr(fit, name)
+
+
+def test_grey_matter_seldom_has_an_odf(clinical):
+    gtab, rng = clinical.gtab, np.random.default_rng(0)
+    data = add_noise(np.tile(np.exp(-0.8e-3 * gtab.bvals), (500, 1)), 1 / 18, rng)
+    assert np.mean(EBPModel(gtab).fit(data).odf(SPHERE).any(axis=1)) < 0.1

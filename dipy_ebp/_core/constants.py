@@ -1,9 +1,9 @@
 """The constants that shape the default algorithm's results, beside those of `Prior`.
 
 A cost is minus twice a log probability, a weight is a share of the b=0 signal, and an
-angle is in degrees. The manual's page on the method has the equations, and
-``tests/ablation.py`` shows what each constant earns. Read them as ``constants.NAME``,
-so that it can change them.
+angle is in degrees. The manual's page on the method has the equations.
+``tests/ablation.py`` shows what each constant earns in ordinary scans, and the tests
+cover the rarer ones. Read them as ``constants.NAME``, so that it can change them.
 """
 
 from typing import Any
