@@ -77,6 +77,8 @@ def test_errors_are_few_and_cones_stay_true(clinical, pipeline, tmp_path):
     # Denoising has used the neighbours already, and a drop-out spoils a whole slice.
     share_left = {"raw": 0.1, "dropouts": 1 / 3, "denoised": 2 / 3}[pipeline]
     assert volume.wrong(fit) < share_left * volume.wrong(alone)
+    if pipeline != "denoised":
+        assert volume.wrong(fit) < (0.045 if pipeline == "dropouts" else 0.01)
     assert volume.ghosts(fit) < 0.045
     assert np.mean((errors <= cones)[errors < 30]) > 0.9
     assert chances.mean() == pytest.approx(np.mean(errors < 20), abs=0.05)
