@@ -7,6 +7,7 @@ import numpy as np
 from dipy_ebp._core import constants
 from dipy_ebp._core.arrays import Floats, Integers
 from dipy_ebp._core.deviations import in_frame
+from dipy_ebp._core.inputs import rows_of
 from dipy_ebp._core.tables import Tables
 from dipy_ebp._solver.bundles import bundles_of, shared_parameters
 from dipy_ebp._solver.nonlinearity import writable_table
@@ -51,13 +52,13 @@ def second_pass(solver: RefinedSolver, spacing: Floats, *task: object) -> Tables
     """Fit the centres of a neighbourhood, which is given field by field."""
     around = Neighbourhood._make(task)
     patch, centres = _patch(solver, around, spacing), around.centres
-    own = around.first.select(centres)
+    first = around.first.voxels
     batch = solver.new_batch(
         around.data[centres],
-        None if around.sigmas is None else around.sigmas[centres],
-        own.voxels.get("grad_dev"),
+        rows_of(around.sigmas, centres),
+        rows_of(first.get("grad_dev"), centres),
     )._replace(
-        outliers=patch.outliers[centres], usual_sigmas=own.voxels.pop("usual_sigmas")
+        outliers=patch.outliers[centres], usual_sigmas=first["usual_sigmas"][centres]
     )
 
     table = writable_table(solver.setup.table)
